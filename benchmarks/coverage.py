@@ -1,4 +1,4 @@
-"""How often the 95% interval of a whole call, `fit` and then `estimate`, is right."""
+"""How often the 95% interval is right: `fit`, then `estimate` or `evidence`."""
 
 import math
 import warnings
@@ -19,7 +19,10 @@ def whole_call(problem, key):
             fit_key, problem.log_density, problem.start
         )
     try:
-        summary = uis.estimate(run_key, problem.log_density, proposal, problem.f)
+        if problem.f is None:
+            summary = uis.evidence(run_key, problem.log_density, proposal)
+        else:
+            summary = uis.estimate(run_key, problem.log_density, proposal, problem.f)
     except ValueError:  # a refusal, which names its cause as a warning does
         return math.nan, False, True, False
     low, high = summary.interval()

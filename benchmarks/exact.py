@@ -1,4 +1,4 @@
-"""Targets with an f whose mean is known, from a closed form or from quadrature."""
+"""Targets with a known mean of f, or log Z, from a closed form or quadrature."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +9,13 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxuis as uis
+from benchmarks import hard_targets
 
 
 class Problem(NamedTuple):
     log_density: Callable
     start: Any
-    f: Callable
+    f: Callable | None  # None for log Z
     truth: float
     is_easy: bool = False
     in_float64: bool = False
@@ -109,6 +110,17 @@ def heavy_weights():
     return Problem(lambda x: -(x**2) / 2, 0.0, jnp.cos, np.exp(-0.5), proposal=proposal)
 
 
+def banana_evidence():
+    """log Z of the banana."""
+    return banana()._replace(f=None, truth=np.log(np.pi))
+
+
+def two_modes_evidence():
+    """log Z of two distant modes in five dimensions."""
+    log_density, start, log_z, _ = hard_targets.two_modes()
+    return Problem(log_density, start, None, log_z, is_easy=True)
+
+
 _ALL = (
     log_gamma,
     regression,
@@ -118,5 +130,7 @@ _ALL = (
     heavy_f,
     heavier_f,
     heavy_weights,
+    banana_evidence,
+    two_modes_evidence,
 )
 PROBLEMS = {make.__name__: make for make in _ALL}

@@ -28,6 +28,7 @@ from jaxuis._kernels.pimh import pimh
 from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
 from jaxuis._summaries.estimate import estimate
+from jaxuis._summaries.evidence import evidence
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summary import Summary, summarize
 
@@ -51,6 +52,7 @@ __all__ = [
     "debias",
     "diagnostics",
     "estimate",
+    "evidence",
     "examples",
     "imh",
     "importance_block",

@@ -17,13 +17,17 @@ from jaxuis._jax.layout import Layout
 from jaxuis._kernels.coupled import CoupledInfo, CoupledState
 from jaxuis._kernels.pimh import PIMHInfo, PIMHState
 from jaxuis._runs.replicate import Interrupted
+from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.moments import Moments
 from jaxuis._summaries.summary import Summary
 from jaxuis.diagnostics import MonteCarlo, SnisAsymptotics, WeightReport
 from jaxuis.integrations._arranged import Arranged
 from jaxuis.proposals import FitInfo, LaplaceInfo
+from jaxuis.proposals._annealed import AnnealedInfo
 from jaxuis.proposals._elliptical import Elliptical, _Diagonal
 from jaxuis.proposals._mixture import _log_prob, _sample
+from jaxuis.proposals._modes import Mode
+from jaxuis.proposals._path import Path
 from jaxuis.proposals._quasi import _quasi_sample
 
 _HOMES: dict[str, list[Any]] = {
@@ -38,6 +42,7 @@ _HOMES: dict[str, list[Any]] = {
         *(Elliptical, Elliptical.sample, Elliptical.log_prob),
         *(_Diagonal, _Diagonal.sample, _Diagonal.log_prob),
         *(_sample, _log_prob, _quasi_sample, _Foreign, Arranged, Findings),
+        *(Path, Path.draw, AnnealedInfo, Mode, BayesFactor),
     ],
 }
 

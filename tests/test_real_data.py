@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import stats
 
 import jaxuis as uis
-from benchmarks import posteriors
+from benchmarks import models, posteriors
 from benchmarks.reference_data import read_csv, read_json
 from tests.support import (
     KEY,
@@ -25,21 +24,7 @@ FIT_KEY = jax.random.key(1)
 
 @pytest.mark.parametrize("model", [0, 1])
 def test_radiata_pine_evidence(model):
-    table = read_csv("evidence/radiata_pine.csv")
-    covariate = table["xz"[model]] - table["xz"[model]].mean()
-
-    def log_density(p):
-        tau = jnp.exp(p["log_tau"])
-        prior = stats.gamma.logpdf(tau, 3, scale=1 / 180_000) + p["log_tau"]
-        prior += stats.norm.logpdf(p["a"], 3000, (0.06 * tau) ** -0.5)
-        prior += stats.norm.logpdf(p["b"], 185, (6 * tau) ** -0.5)
-        return (
-            prior
-            + stats.norm.logpdf(
-                table["y"], p["a"] + p["b"] * covariate, tau**-0.5
-            ).sum()
-        )
-
+    log_density = models.radiata_pine("xz"[model])
     proposal = uis.proposals.laplace(log_density, {"a": 0, "b": 0, "log_tau": 0})
     truth = read_json("evidence/reference.json")["radiata"][
         "closed_form_computed_here"
@@ -105,9 +90,9 @@ def test_posteriordb_with_default_settings(name):
         (log_density, start, constrain), reference = posteriors.load(name)
         proposal = uis.proposals.fit(FIT_KEY, log_density, start)
         summary = uis.estimate(KEY, log_density, proposal, constrain)
-    # On these two, fit leaves about one weight in 300,000 above 100 times the mean. A
+    # On the Gaussian process, fit leaves rare weights of hundreds of times the mean. A
     # run that meets one rightly names the coordinates that it dominates.
-    has_rare_weights = name.startswith(("eight_schools", "gp"))
+    has_rare_weights = name.startswith("gp")
     named = "One or two replicates", "The weight times f"
     assert_matches(summary, reference, named if has_rare_weights else ())
 

@@ -11,7 +11,13 @@ from jax import Array
 
 from jaxuis._blocks.importance import ScalarFunction
 from jaxuis._blocks.outcomes import first_failure
-from jaxuis._blocks.records import LogDensity, Proposal, PyTree, Status
+from jaxuis._blocks.records import (
+    LogDensity,
+    Proposal,
+    PyTree,
+    Status,
+    WeightedProposal,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +66,7 @@ class Findings:
 
 def findings_of(proposal: Any) -> Findings:
     """The findings of any proposal; most have none."""
-    if not isinstance(proposal, Proposal):
+    if not isinstance(proposal, (Proposal, WeightedProposal)):
         return Findings()
     return proposal._findings or Findings(getattr(proposal.info, "status", Status.OK))
 

@@ -133,7 +133,7 @@ class Proposal:
     Attributes:
         sample: `sample(key, n)` gives n particles on a leading axis.
         log_prob: `log_prob(particle)` is a scalar, normalised wherever Z matters.
-        info: What `proposals.laplace` or `proposals.fit` found; otherwise None.
+        info: What `proposals.laplace` or `fit` found; otherwise None.
     """
 
     sample: Callable[[Array, int], PyTree]
@@ -170,6 +170,7 @@ class WeightedProposal:
         draw: `draw(key, log_density, n)` gives `(particles, log_weights)`, with n on
             the leading axis of every leaf. `log_density` takes one particle.
         cost: Evaluations of the density for each particle.
+        info: What `proposals.annealed` found; otherwise None.
 
     Example:
         >>> def mirrored(key, log_density, n):  # in pairs, x and -x
@@ -187,6 +188,8 @@ class WeightedProposal:
 
     draw: Callable[[Array, LogDensity, int], tuple[PyTree, Array]]
     cost: float = 1
+    info: Any = dataclasses.field(default=None, kw_only=True)
+    _findings: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.draw):
@@ -200,17 +203,20 @@ class WeightedProposal:
                 f"cost must be positive and finite, but it is {self.cost}."
             )
 
-    def tree_flatten(self) -> tuple[tuple[Any], float]:
-        return (_as_pytree(self.draw),), self.cost
+    def tree_flatten(self) -> tuple[tuple[Any, ...], float]:
+        return (_as_pytree(self.draw), self.info, self._findings), self.cost
 
     @classmethod
-    def tree_unflatten(cls, cost: float, children: tuple[Any]) -> "WeightedProposal":
+    def tree_unflatten(
+        cls, cost: float, children: tuple[Any, ...]
+    ) -> "WeightedProposal":
         proposal = object.__new__(cls)  # unchecked, as JAX also rebuilds with stand-ins
-        proposal.__dict__.update(draw=children[0], cost=cost)
+        draw, info, findings = children
+        proposal.__dict__.update(draw=draw, cost=cost, info=info, _findings=findings)
         return proposal
 
     def __repr__(self) -> str:
-        return f"WeightedProposal(draw, cost={self.cost})"
+        return f"WeightedProposal(draw, cost={self.cost}, info={self.info!r})"
 
 
 def _as_pytree(function: Any) -> Any:

@@ -1,7 +1,5 @@
 """Annealed importance sampling (Neal, 2001), as a block for `debias`."""
 
-import functools
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxuis._blocks import weights
 from jaxuis._blocks.distributions import as_proposal, refuse_weighted
 from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.records import (
@@ -23,15 +20,21 @@ from jaxuis._blocks.records import (
     TestFunction,
 )
 from jaxuis._blocks.sampler import prepare
-from jaxuis._jax import trees
 from jaxuis._jax.batching import call_in_tiles
 from jaxuis._jax.checks import check_count, check_particles
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
+from jaxuis._kernels.annealing import (
+    LEAPFROG_STEPS,
+    anneal,
+    narrowed,
+    run_algorithm,
+    tempered,
+    widened,
+)
 from jaxuis._kernels.pimh import Kernel
 from jaxuis._optional import require
 
-_LEAPFROG_STEPS = 4
 _MASS_DRAWS = 8192
 
 
@@ -48,8 +51,9 @@ def annealed_block(
 ) -> BlockFunction:
     """A block that carries particles from the proposal to the target by MCMC.
 
-    It reaches dimensions where plain weights collapse. Nothing adapts during a run,
-    since that would bias Ẑ. Pass the result to `debias`. It has no derivative.
+    Pass the result to `debias`. Use it for a schedule or a kernel of your own, or for a
+    target that differs between replicates. Otherwise `proposals.annealed` tunes itself,
+    and also gives log Z and derivatives. Nothing may adapt during a run.
 
     Args:
         log_density: As in `coupling_uis`.
@@ -72,80 +76,27 @@ def annealed_block(
         check_count("num_particles", num_particles),
         check_count("num_moves", num_moves),
     )
-    move_cost = evaluations_per_move or (_LEAPFROG_STEPS if kernel is None else 1)
+    move_cost = evaluations_per_move or (LEAPFROG_STEPS if kernel is None else 1)
     kernel = kernel or _default_kernel(proposal)
 
     @compiled(no_derivative("annealed_block, whose moves accept or reject"))
     def block(key: Array) -> Block:
         sampler, key = prepare(key, log_density, proposal, f, count)
 
-        log_prob = sampler.log_prob
-        assert log_prob is not None
+        def beta_at(stage: Any) -> Array:
+            return jnp.asarray(betas)[stage - 1]
 
-        def move(beta: Array, key: Array, particle: PyTree) -> PyTree:
-            def narrowed(position: PyTree) -> PyTree:
-                return jax.tree.map(lambda x, y: x.astype(y.dtype), position, particle)
+        def move(stage: Array, key: Array, particle: PyTree) -> PyTree:
+            algorithm = kernel(tempered(sampler, beta_at(stage)), beta_at(stage))
+            moved = run_algorithm(algorithm, key, widened(particle), moves)
+            return narrowed(moved, particle)
 
-            def tempered(position: PyTree) -> Array:
-                x = narrowed(position)
-                mixed = (1 - beta) * log_prob(x) + beta * sampler.log_density(x)
-                return _widened(mixed)
-
-            algorithm = kernel(tempered, _widened(beta))
-            return narrowed(_move(algorithm, key, _widened(particle), moves))
-
-        def stage(carry: tuple[PyTree, Array], inputs: tuple[Array, ...]) -> Any:
-            (particles, total), (beta, increase, keys) = carry, inputs
-            particles = jax.vmap(functools.partial(move, beta))(
-                trees.clone_keys(keys), particles
-            )
-            more = total + increase * sampler.weigh(particles)
-            return (particles, jnp.where(total == -jnp.inf, total, more)), None
-
-        start_key, move_key = jax.random.split(key)
-        particles, log_weights = sampler.particles(start_key)
-        path = jnp.asarray(betas, log_weights.dtype)
-        keys = jax.random.split(move_key, (len(betas) - 1, count))
-        start = (
-            weights.replace_weightless(particles, log_weights),
-            path[0] * log_weights,
-        )
-        end, _ = jax.lax.scan(stage, start, (path[:-1], jnp.diff(path), keys))
+        end = anneal(key, sampler, len(betas), beta_at, move)
         return sampler.average(*end).block(count)
 
     # A stage starts the kernel, moves, and weighs.
     cost = count * (1 + (len(betas) - 1) * (2 + moves * move_cost))
     return KnownBlock(block, cost, findings_of(proposal).status)
-
-
-def _move(algorithm: Any, key: Array, position: PyTree, num_steps: int) -> PyTree:
-    """The position after so many steps of a BlackJAX algorithm."""
-    try:
-        state, has_memory = algorithm.init(position), False
-    except (TypeError, ValueError):
-        if "rng_key" not in inspect.signature(algorithm.init).parameters:
-            raise
-        # Its state holds a momentum or the like, which is drawn afresh here.
-        key, init_key = jax.random.split(key)
-        state, has_memory = algorithm.init(position, rng_key=init_key), True
-
-    def step(state: Any, key: Array) -> tuple[Any, None]:
-        state, info = algorithm.step(trees.clone_keys(key), state)
-        if has_memory and not hasattr(info, "acceptance_rate"):
-            raise TypeError(
-                "kernel has no accept step, so it does not leave the density invariant "
-                "and Ẑ would be biased. Use one that has, such as blackjax.hmc."
-            )
-        return state, None
-
-    return jax.lax.scan(step, state, jax.random.split(key, num_steps))[0].position
-
-
-def _widened(tree: PyTree) -> PyTree:
-    """BlackJAX works in the default float type, whatever it is given."""
-    return jax.tree.map(
-        lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
-    )
 
 
 def _betas(schedule: int | Sequence[float]) -> np.ndarray:
@@ -172,7 +123,7 @@ def _default_kernel(proposal: Any) -> Callable[[LogDensity, Array], Kernel]:
                 "The default kernel is HMC, which moves only real particles. For "
                 "integer or boolean leaves, pass a kernel of your own."
             )
-        flat = jax.vmap(lambda x: ravel_pytree(x)[0])(_widened(draws))
+        flat = jax.vmap(lambda x: ravel_pytree(x)[0])(widened(draws))
         return jnp.atleast_2d(jnp.cov(flat.T))
 
     # Under `vmap` each replicate may have a proposal, and so draws, of its own.
@@ -184,7 +135,7 @@ def _default_kernel(proposal: Any) -> Callable[[LogDensity, Array], Kernel]:
             size_key, key = jax.random.split(key)
             # Down to a tenth, for targets that are narrower than the proposal.
             size = longest_step * 0.1 ** jax.random.uniform(size_key)
-            hmc = blackjax.hmc(log_density, size, covariance, _LEAPFROG_STEPS)
+            hmc = blackjax.hmc(log_density, size, covariance, LEAPFROG_STEPS)
             return hmc.step(key, state)
 
         return Kernel(lambda position: blackjax.hmc.init(position, log_density), step)

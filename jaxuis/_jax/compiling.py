@@ -64,6 +64,12 @@ def compiled(
     return decorate
 
 
+def compile_once(function: Callable[..., T], *examples: PyTree) -> Callable[..., T]:
+    """`function`, traced once, for many eager calls on arguments like these."""
+    traced = hoist(function, *examples)
+    return functools.partial(executable(traced.program, _call), traced.consts)
+
+
 def executable(
     program: Program, build: Callable[..., Callable[..., Any]], *options: Hashable
 ) -> Callable[..., PyTree]:
@@ -92,7 +98,7 @@ def _staged(thunk: Closure) -> PyTree:
 
 
 def _call(program: Program) -> Callable[..., PyTree]:
-    return lambda consts: Closure(consts, program)()
+    return lambda consts, *args: Closure(consts, program)(*args)
 
 
 def _setting(args: PyTree, options: Hashable) -> Hashable:

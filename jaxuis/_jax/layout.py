@@ -59,7 +59,7 @@ def as_arrays(position: PyTree) -> PyTree:
         # Half precision would put the draws on a grid that `log_prob` knows nothing of.
         return jnp.asarray(array, jnp.float32 if array.itemsize < 4 else array.dtype)
 
-    return jax.tree.map(convert, position, is_leaf=_is_list_of_numbers)
+    return jax.tree.map(convert, position, is_leaf=is_list_of_numbers)
 
 
 def flatten_position(position: PyTree) -> tuple[Array, Layout]:
@@ -72,8 +72,8 @@ def flatten_position(position: PyTree) -> tuple[Array, Layout]:
     return layout.flatten(position), layout
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     # By shape and not by type, so that a list means the same after passing `jit`.
     return isinstance(node, list) and all(
-        _is_list_of_numbers(item) or jnp.isscalar(item) for item in node
+        is_list_of_numbers(item) or jnp.isscalar(item) for item in node
     )

@@ -49,10 +49,15 @@ def weighted_total(function: Closure, weights: Array, items: PyTree) -> PyTree:
 class HostMap:
     """`jax.vmap(function)` from and to NumPy, compiled once for any number of items."""
 
-    def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+    def __init__(
+        self,
+        function: Callable[[PyTree], PyTree],
+        example: PyTree,
+        batch_size: int = _HOST_BATCH,
+    ) -> None:
         self.function = hoist(function, example)
         size = _item_bytes(self.function, example)
-        self._width = sizing.fitting_in_memory(_HOST_BATCH, size)
+        self._width = sizing.fitting_in_memory(batch_size, size)
         self.num_calls = 0
         self._run = executable(self.function.program, _mapped)
 

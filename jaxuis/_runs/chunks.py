@@ -1,8 +1,6 @@
 """Run replicates in chunks, on one device or many."""
 
-import contextlib
 import dataclasses
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.checks import check_count, check_key
 from jaxuis._jax.closures import Closure, Program, hoist_cached
 from jaxuis._jax.compiling import executable
 from jaxuis._jax.trees import PyTree
+from jaxuis._runs.progress import progress_bar
 
 _NUM_INDICES = 2**32  # fold_in takes 32 bits
-_QUIET_SECONDS = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +68,7 @@ class Job:
         run = self._eager_runner()
         if progress is None and self.count <= self.round_size:
             progress = False  # a bar would only time the compilation
-        with _progress_bar(self.count, progress) as advance:
+        with progress_bar(self.count, progress, "replicates") as advance:
             for done in range(0, self.count, self.round_size):
                 results = jax.block_until_ready(run(*self._inputs(done)))
                 added = min(self.round_size, self.count - done)
@@ -204,15 +201,3 @@ def _runner(
         )(shared, offsets)
 
     return run
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-    """By default a bar appears after a moment, and only where a person can see it."""
-    is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-    shown = is_watched and jax.process_index() == 0 if progress is None else progress
-    delay = _QUIET_SECONDS if progress is None else 0
-    with tqdm(
-        total=total, disable=not shown, delay=delay, unit=" replicates", unit_scale=True
-    ) as bar:
-        yield bar.update

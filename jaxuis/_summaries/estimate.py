@@ -11,16 +11,9 @@ from jax import Array
 from jaxuis._blocks.records import Estimate, LogDensity, PyTree, TestFunction
 from jaxuis._estimators.coupling import coupling_uis
 from jaxuis._jax import checks
-from jaxuis._runs import chunks
 from jaxuis._summaries.pilot import Pilot, run_pilot
-from jaxuis._summaries.planning import (
-    MIN_REPLICATES,
-    TYPICAL_BLOCKS,
-    Plan,
-    Request,
-    choose_plan,
-)
-from jaxuis._summaries.streaming import stream
+from jaxuis._summaries.planning import Plan
+from jaxuis._summaries.procedure import Procedure, flat
 from jaxuis._summaries.summary import Summary
 
 # The default precision, as a number of exact draws. The docstring says 10,000, which
@@ -78,80 +71,28 @@ def estimate(
         >>> round(float(summary.mean), 2), summary.warnings
         (0.16, ())
     """
-    _check_request(num_replicates, tolerance, num_particles)
-    weights_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
-    max_block_cost = max_cost / (
-        2 * TYPICAL_BLOCKS * (num_replicates or MIN_REPLICATES)
+    procedure = Procedure(
+        num_replicates,
+        tolerance,
+        num_particles,
+        quasi_random,
+        max_cost,
+        devices,
+        progress,
     )
+    pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
     pilot = run_pilot(
-        weights_key, log_density, proposal, f, num_particles, max_block_cost
+        pilot_key, log_density, proposal, f, num_particles, procedure.max_block_cost
     )
+
+    def estimator(key: Array, plan: Plan) -> Estimate:
+        return coupling_uis(
+            key, log_density, plan.proposal, f, num_particles=plan.num_particles
+        )
+
     goal = _goal_variance(pilot, tolerance)
-    is_open = num_replicates is None and tolerance is None
-    is_brief = is_open and bool(pilot.weights.warnings)
-    notes = list(pilot.warnings)
-    trials: list[Summary] = []
-
-    def run(key: Array, plan: Plan) -> Summary:
-        def one(key: Array) -> Estimate:
-            problem = log_density, plan.proposal, f
-            return coupling_uis(key, *problem, num_particles=plan.num_particles)
-
-        # Short runs share one chunk size, and so one compiled program.
-        size = plan.num_replicates
-        max_chunk = MIN_REPLICATES if size <= 64 * MIN_REPLICATES else size
-        job = chunks.plan(one, key, size, (), 0, None, devices, max_chunk)
-        return stream(job, progress, max_cost)
-
-    def try_out(plan: Plan) -> Summary:
-        trials.append(run(jax.random.fold_in(trial_key, len(trials)), plan))
-        return trials[-1]
-
-    request = Request(
-        goal, num_replicates, num_particles, max_cost, is_brief, quasi_random
-    )
-    plan = choose_plan(request, pilot, proposal, try_out)
-    if plan.cost > max_cost:
-        shortfall = (
-            f"This needs about {plan.cost:.2g} weight evaluations, but max_cost "
-            f"is {max_cost:.2g}. Ask for less precision, improve the proposal with "
-            "proposals.fit, or raise max_cost."
-        )
-        plan = plan._replace(num_replicates=int(0.8 * max_cost / plan.mean_cost))
-        if not is_open or plan.num_replicates < 2:
-            raise RuntimeError(" ".join([shortfall, *notes]))
-        notes.append(f"The run was kept short of the default precision. {shortfall}")
-
-    summary = run(run_key, plan)
-    if tolerance is not None and np.any(_flat(summary.standard_error) ** 2 > goal):
-        notes.append(
-            "The standard error missed the tolerance, because the pilot underestimated "
-            "the variance. Run again with a new key and a smaller tolerance."
-        )
-    return dataclasses.replace(
-        summary,
-        _notes=(*notes, *summary._notes),
-        num_particles=plan.num_particles,
-        weights=pilot.weights,
-        pilot_cost=round(pilot.cost + sum(trial.cost for trial in trials)),
-        is_quasi_random=plan.is_quasi_random,
-        _target_variance=pilot.target_variance,
-    )
-
-
-def _check_request(
-    num_replicates: int | None, tolerance: PyTree, num_particles: int | None
-) -> None:
-    if num_replicates is not None and tolerance is not None:
-        raise TypeError("Give either num_replicates or tolerance, and not both.")
-    if tolerance is not None and not np.all(_flat(tolerance) > 0):
-        raise ValueError(f"tolerance must be positive, but it is {tolerance}.")
-    for name, count in [
-        ("num_replicates", num_replicates),
-        ("num_particles", num_particles),
-    ]:
-        if count is not None:
-            checks.check_count(name, count)
+    summary = procedure.carry_out(trial_key, run_key, estimator, proposal, pilot, goal)
+    return dataclasses.replace(summary, _target_variance=pilot.target_variance)
 
 
 def _goal_variance(pilot: Pilot, tolerance: PyTree) -> np.ndarray:
@@ -170,10 +111,4 @@ def _goal_variance(pilot: Pilot, tolerance: PyTree) -> np.ndarray:
             "tolerance must be a number, or be shaped like f's value, "
             f"{jax.tree.map(np.shape, value)}."
         ) from None
-    return _flat(each) ** 2
-
-
-def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate(
-        [np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float
-    )
+    return flat(each) ** 2

@@ -1,4 +1,4 @@
-"""The pilot of `estimate`: a look at the weights, the proposal and f before the run."""
+"""The pilot: a look at the weights, the proposal and f before the run."""
 
 import dataclasses
 import math
@@ -28,11 +28,15 @@ from jaxuis._summaries.summary import name_coordinates
 from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._agreement import check_agreement
 from jaxuis.diagnostics._model import model_warnings
+from jaxuis.diagnostics._normalisation import check_normalisation
 from jaxuis.diagnostics._values import InParts, check_values
+from jaxuis.proposals._quasi import is_convertible
 
 _DRAWS, _MIN_DRAWS = 32_768, 1024  # the second, if memory holds no more
 _BLOCKS, _MIN_BLOCKS = 1024, 128
 _FIRST_SIZE, _MAX_SIZE = 32, 4096  # of a block from a `WeightedProposal`
+# A particle that costs this much is worth many plain ones, so blocks start smaller.
+_COSTLY, _FIRST_COSTLY_SIZE = 16, 2
 _EVEN_BLOCKS = 0.85  # their effective share, from which the chains meet quickly
 _COARSE_ROUNDING = 0.05  # in a log weight
 
@@ -47,6 +51,7 @@ class Pilot(NamedTuple):
         snis_variance: N times that of SNIS with N particles.
         num_particles: The N of its blocks; None if it drew single particles.
         is_quasi_random: Whether the proposal draws quasi-random points.
+        dtype: That of the log weights.
         cost: Weight evaluations spent.
         warnings: Reasons to distrust the run.
     """
@@ -57,6 +62,7 @@ class Pilot(NamedTuple):
     snis_variance: np.ndarray
     num_particles: int | None
     is_quasi_random: bool
+    dtype: np.dtype
     cost: float
     warnings: tuple[str, ...]
 
@@ -74,29 +80,35 @@ def run_pilot(
     f: TestFunction | None,
     num_particles: int | None = None,
     max_block_cost: float = math.inf,
+    needs_normalised: bool = False,
 ) -> Pilot:
     """Draw the pilot and judge it. Raise if no run could succeed.
 
-    The last two arguments matter only for a `WeightedProposal`, which has to be tried
-    in whole blocks: of that size, or else of growing sizes up to that cost.
+    A `WeightedProposal` has to be tried in whole blocks: of `num_particles`, or else of
+    growing sizes up to `max_block_cost`.
     """
     problem = _Problem(log_density, proposal, f)
     is_weighted = isinstance(proposal, WeightedProposal)
-    size = (num_particles or _FIRST_SIZE) if is_weighted else 1
+    size = 1
+    if is_weighted:
+        first_size = _FIRST_SIZE if proposal.cost < _COSTLY else _FIRST_COSTLY_SIZE
+        size = num_particles or first_size
     sampler, key = prepare(key, *problem, size)
     if trees.is_traced((sampler, key)) or trees.is_staging():
         raise TypeError(
-            "estimate runs on the host. Under jit, vmap or grad, use coupling_uis with "
-            "replicate."
+            "estimate and evidence run on the host. Under jit, vmap or grad, use "
+            "coupling_uis or log_normalizer with replicate."
         )
     checks.check_real(_value_types(sampler))
     if not is_weighted:
-        return _of_particles(key, problem, sampler)
+        return _of_particles(key, problem, sampler, needs_normalised)
     largest = num_particles or min(_MAX_SIZE, max_block_cost / proposal.cost)
     return _of_blocks(key, problem, sampler, largest)
 
 
-def _of_particles(key: Array, problem: _Problem, sampler: Sampler) -> Pilot:
+def _of_particles(
+    key: Array, problem: _Problem, sampler: Sampler, needs_normalised: bool
+) -> Pilot:
     example, findings = sampler.example(), findings_of(problem.proposal)
     count = max(sizing.fitting_in_memory(_DRAWS, _num_bytes(example)), _MIN_DRAWS)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -122,6 +134,8 @@ def _of_particles(key: Array, problem: _Problem, sampler: Sampler) -> Pilot:
         *_tail_warning(report, _layout(sampler), spread.has_heavy_tail),
         *findings.warnings,
     ]
+    if needs_normalised and not is_convertible(problem.proposal):  # ready ones are
+        warnings += check_normalisation(rng, particles, log_weights, log_prob, target)
     return Pilot(
         report,
         _layout(sampler),
@@ -129,6 +143,7 @@ def _of_particles(key: Array, problem: _Problem, sampler: Sampler) -> Pilot:
         count * spread.snis_variance,
         None,
         sampler.is_quasi_random,
+        log_weights.dtype,
         count + target.num_calls,
         tuple(dict.fromkeys(warnings)),
     )
@@ -188,6 +203,7 @@ def _of_blocks(
         *_rounding_warning(log_zs.max()),
         *model_warnings(problem.log_density, picks, log_zs, problem.f),
         *_tail_warning(report, _layout(sampler), between.has_heavy_tail),
+        *findings_of(problem.proposal).warnings,
     ]
     return Pilot(
         report,
@@ -196,6 +212,7 @@ def _of_blocks(
         size * count * between.snis_variance,
         size,
         sampler.is_quasi_random,
+        log_zs.dtype,
         cost,
         tuple(warnings),
     )

@@ -16,6 +16,7 @@ MIN_REPLICATES = 1024
 _EFFECTIVE_PARTICLES = 32  # in a block: from here on, the coupling costs little
 _MAX_PARTICLES, _MAX_QUASI_PARTICLES = 512, 4096
 _VARIANCE_MARGIN = 1.6
+_SAFE_MARGIN = 8  # on the pilot's variance, with which no trial is needed
 # How many times less variance quasi-random points give: enough to be used, typically,
 # and at the very best.
 _LEAST_GAIN, _TYPICAL_GAIN, _BEST_GAIN = 1.25, 32, 1000
@@ -77,7 +78,9 @@ def choose_plan(
     # Many independent particles are nearly as efficient as SNIS. For a few, or for
     # particles that interact, only a trial run can tell.
     is_small = count * share < _EFFECTIVE_PARTICLES / 2
-    if request.num_replicates is None and (is_small or pilot.num_particles is not None):
+    is_ample = _SAFE_MARGIN * _shortfall(variance, request) < MIN_REPLICATES
+    is_unsure = is_small if pilot.num_particles is None else not is_ample
+    if request.num_replicates is None and is_unsure:
         trial = try_out(plan._replace(num_replicates=MIN_REPLICATES))
         size = _enough(np.maximum(variance, _cautious_variance(trial)), request)
         return plan._replace(num_replicates=size, mean_cost=trial.mean_cost)

@@ -13,6 +13,7 @@ from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
+from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.moments import Moments, measure, merge
 from jaxuis.diagnostics import WeightReport
 from jaxuis.diagnostics._meetings import tail_exponent
@@ -27,14 +28,14 @@ class Summary:
     """The average of independent replicates. It prints as a table.
 
     `mean`, `standard_error` and `inefficiency` are shaped like one value, with
-    NumPy float64 leaves.
+    NumPy float64 leaves. Only `estimate` and `evidence` set the four attributes below.
 
     Attributes:
-        num_particles: From `estimate`: the N that it used.
-        weights: From `estimate`: the pilot's `diagnostics.WeightReport`. For a
-            `WeightedProposal`, its weights are the Ẑ of whole blocks.
-        pilot_cost: From `estimate`: weight evaluations spent before the run.
-        is_quasi_random: From `estimate`: whether the particles were quasi-random.
+        num_particles: The N that was used.
+        weights: The pilot's `diagnostics.WeightReport`. For a `WeightedProposal`, its
+            weights are the Ẑ of whole blocks.
+        pilot_cost: Weight evaluations spent before the run.
+        is_quasi_random: Whether the particles were quasi-random.
     """
 
     _moments: Moments
@@ -45,6 +46,7 @@ class Summary:
     pilot_cost: int = 0
     is_quasi_random: bool = False
     _target_variance: np.ndarray | None = None
+    _name: str = "value"
 
     def __post_init__(self) -> None:
         outcomes.check_statuses(self._moments.statuses)
@@ -95,7 +97,7 @@ class Summary:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, each with a cure."""
-        return (*self._notes, *_warnings(self._moments, self._layout))
+        return (*self._notes, *_warnings(self._moments, self._layout, self._name))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and the upper end of a confidence interval for each coordinate."""
@@ -111,14 +113,39 @@ class Summary:
             )
         notes = tuple(dict.fromkeys(self._notes + other._notes))
         moments = merge(self._moments, other._moments)
-        return Summary(
-            moments, self._layout, notes, pilot_cost=self.pilot_cost + other.pilot_cost
+        cost = self.pilot_cost + other.pilot_cost
+        return Summary(moments, self._layout, notes, pilot_cost=cost, _name=self._name)
+
+    def bayes_factor(self, other: "Summary") -> BayesFactor:
+        """This model's evidence over the other's, from two summaries of log Z.
+
+        The two runs must be independent, so give them different keys. The result has
+        `value`, `interval(level)`, `log_value`, its `standard_error`, and `warnings`.
+        """
+        for summary in (self, other):
+            if (
+                not isinstance(summary, Summary)
+                or summary._target_variance is not None
+                or summary._layout.shapes != ((),)
+            ):
+                raise TypeError(
+                    "A Bayes factor needs two summaries of log Z, from evidence or "
+                    "from replicates of log_normalizer. Those of estimate hold "
+                    "means."
+                )
+        return BayesFactor(
+            (self._moments.mean - other._moments.mean).item(),
+            np.hypot(self._errors, other._errors).item(),
+            (
+                *(f"In the numerator: {text}" for text in self.warnings),
+                *(f"In the denominator: {text}" for text in other.warnings),
+            ),
         )
 
     def __repr__(self) -> str:
         columns = self._moments.mean, self._errors, *self._bounds(0.95)
         rows = [["", "mean", "std. error", "2.5%", "97.5%"]]
-        names = _names(self._layout)
+        names = _names(self._layout, self._name)
         for name, mean, error, *bounds in zip(
             names[:_MAX_ROWS], *columns, strict=False
         ):
@@ -220,7 +247,7 @@ def layout_of(estimates: Any) -> Layout:
     return Layout(structure, tuple(shape[len(batch) :] for shape in shapes))
 
 
-def _warnings(moments: Moments, layout: Layout) -> list[str]:
+def _warnings(moments: Moments, layout: Layout, root: str) -> list[str]:
     if moments.size < _FEW_REPLICATES:
         return [
             f"{moments.size} replicates are too few for a reliable standard error. Run "
@@ -231,9 +258,9 @@ def _warnings(moments: Moments, layout: Layout) -> list[str]:
     if is_dominated.any():
         found.append(
             "One or two replicates make up most of the variance of "
-            f"{name_coordinates(layout, is_dominated)}, so the interval there cannot "
-            "be trusted. Raise num_particles, or use a proposal that is wider where f "
-            "is large."
+            f"{name_coordinates(layout, is_dominated, root)}, so the interval there "
+            "cannot be trusted. Raise num_particles, or use a proposal that is wider "
+            "where f is large."
         )
     exponent, error = tail_exponent(moments.long_meetings)
     if exponent + 2 * error < 2:
@@ -246,9 +273,9 @@ def _warnings(moments: Moments, layout: Layout) -> list[str]:
     return found
 
 
-def name_coordinates(layout: Layout, chosen: np.ndarray) -> str:
+def name_coordinates(layout: Layout, chosen: np.ndarray, root: str = "value") -> str:
     """Every chosen coordinate by name, with runs of neighbours as ranges."""
-    names = _names(layout)
+    names = _names(layout, root)
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     runs = [names[start:end] for start, end in edges.reshape(-1, 2)]
     return ", ".join(
@@ -257,14 +284,14 @@ def name_coordinates(layout: Layout, chosen: np.ndarray) -> str:
     )
 
 
-def _names(layout: Layout) -> list[str]:
+def _names(layout: Layout, root: str) -> list[str]:
     skeleton = jax.tree.unflatten(layout.structure, [0] * len(layout.shapes))
     names = []
     for (path, _), shape in zip(
         jax.tree.leaves_with_path(skeleton), layout.shapes, strict=True
     ):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name[:1].isidentifier() else f"value.{name}".rstrip(".")
+        name = name if name[:1].isidentifier() else f"{root}.{name}".rstrip(".")
         names += [
             name + (str(list(index)) if index else "") for index in np.ndindex(shape)
         ]

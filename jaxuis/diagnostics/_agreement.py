@@ -75,11 +75,11 @@ class _Step:
 
     def __init__(self, rng: np.random.Generator, others: PyTree) -> None:
         self.rng, self._others = rng, jax.tree.leaves(others)
-        self._discrete = [i for i, x in enumerate(self._others) if _is_discrete(x)]
+        self._discrete = [i for i, x in enumerate(self._others) if is_discrete(x)]
         self._real = [
             i
             for i, leaf in enumerate(self._others)
-            if i not in self._discrete and not _is_on_a_sphere(leaf)
+            if i not in self._discrete and not is_on_a_sphere(leaf)
         ]
 
     def __call__(self, particles: PyTree) -> tuple[PyTree, np.ndarray]:
@@ -137,7 +137,7 @@ def _where(mask: np.ndarray, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: np.where(mask, a.T, b.T).T, if_true, if_false)
 
 
-def _is_discrete(leaf: np.ndarray) -> bool:
+def is_discrete(leaf: np.ndarray) -> bool:
     """Some libraries hold counts as floats."""
     if leaf.dtype.kind != "f":
         return True
@@ -147,7 +147,7 @@ def _is_discrete(leaf: np.ndarray) -> bool:
     return bool(np.any(is_lattice & (distinct > 1)) or np.all(distinct == 1))
 
 
-def _is_on_a_sphere(leaf: np.ndarray) -> bool:
+def is_on_a_sphere(leaf: np.ndarray) -> bool:
     norms = np.linalg.norm(_flat(leaf), axis=1)
     return bool(np.ptp(norms) < 100 * np.finfo(leaf.dtype).eps * norms.max())
 

@@ -22,7 +22,7 @@ _LOW_ESS_FRACTION = 0.01
 _TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
 _BETTER_PROPOSAL = (
     "Use proposals.fit, or a wider proposal with heavier tails; if that is not enough, "
-    "reparametrise the model or pass annealed_block to debias."
+    "use proposals.annealed or reparametrise the model."
 )
 
 
@@ -39,6 +39,7 @@ class WeightReport:
         zero_fraction: The share of the weights that are zero. They are not in the fit.
         mass_at_stake: The share of the target that may lie where `proposals.fit` found
             it undefined, or fenced it off.
+        modes: The modes that `proposals.fit` found.
     """
 
     num_draws: int
@@ -47,6 +48,7 @@ class WeightReport:
     tail_share: float
     zero_fraction: float = 0.0
     mass_at_stake: float = 0.0
+    modes: tuple[Any, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     @property
     def ess_fraction(self) -> float:
@@ -65,15 +67,20 @@ class WeightReport:
         return self.pareto_k > 0.5 and self.tail_share > _TAIL_SHARE_THAT_MATTERS
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """What is wrong, with the cure; empty if nothing is."""
-        found = []
+    def fits_poorly(self) -> bool:
+        """Whether too few draws count."""
         # Draws that miss the support are wasted, but leave the others trustworthy.
         is_uneven = self.ess_fraction < _LOW_ESS_FRACTION * (1 - self.zero_fraction)
         is_scarce = self.ess < min(
             _FEW_EFFECTIVE_DRAWS, _LOW_ESS_FRACTION * self.num_draws
         )
-        if is_uneven or is_scarce:
+        return is_uneven or is_scarce
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is wrong, with the cure; empty if nothing is."""
+        found = []
+        if self.fits_poorly:
             found.append(
                 f"The proposal fits poorly: only {self.ess_fraction:.2%} of its draws "
                 f"count, so the intervals cannot be trusted. {_BETTER_PROPOSAL}"
@@ -96,6 +103,8 @@ class WeightReport:
             tail += " (harmless: the tail holds little weight)"
         if self.mass_at_stake > 0:
             tail += f", mass at stake {self.mass_at_stake:.0e}"
+        if len(self.modes) > 1:
+            tail += f", {len(self.modes)} modes"
         return f"effective sample size {self.ess_fraction:.1%}, {tail}"
 
 

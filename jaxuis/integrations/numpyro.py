@@ -12,6 +12,7 @@ from jaxuis import proposals
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._jax.layout import flatten_position
 from jaxuis._optional import require
+from jaxuis.proposals._draws import as_draws
 
 __all__ = ["Posterior", "from_guide", "from_model"]
 
@@ -33,6 +34,18 @@ class Posterior(NamedTuple):
     log_density: LogDensity
     initial_position: dict[str, Array]
     constrain: Callable[[PyTree], dict[str, Array]]
+
+    def unconstrain(self, draws: Any, *, num_batch_axes: int = 1) -> dict[str, Array]:
+        """Draws of the model's sites, as particles on one leading axis.
+
+        Args:
+            draws: A dict such as `mcmc.get_samples()`, or ArviZ's data. Sites that are
+                not continuous and latent are ignored.
+            num_batch_axes: 2 if the leaves start with (chain, draw). ArviZ's data say
+                so themselves.
+        """
+        model: Any = self.log_density
+        return model.unconstrain(as_draws(draws, num_batch_axes))
 
 
 def from_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Posterior:

@@ -2,17 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxuis.diagnostics import WeightReport, check_weights, effective_sample_size
 from jaxuis.proposals import _em
-from jaxuis.proposals._elliptical import DEFAULT_DF
+from jaxuis.proposals._elliptical import DEFAULT_DF, default_df
 from jaxuis.proposals._em import Mixture
 
-# Never lighter than the default: a sample cannot show that this would be safe.
-DEGREES_OF_FREEDOM = 2.0, 4.0, DEFAULT_DF
 _POOLED_ROUNDS = 4
 _EM_POINTS = 16_384
 # A smaller gain in mean log density means that the fit has arrived.
@@ -21,6 +19,14 @@ _SETTLED_GAIN = 0.3
 _FLATTENING = 0.75
 _GOOD_ESS = 0.4
 _PATIENCE = 6
+_ESS_PER_ENTRY = 4  # of a covariance matrix, from which its noise is harmless
+_HOPELESS_ESS = 0.01
+_FEW_DRAWS = 10  # an effective size below this says nothing
+
+
+def degrees_of_freedom(size: int) -> list[float]:
+    """Never lighter than the default: a sample cannot show that this would be safe."""
+    return sorted({2.0, 4.0, float(DEFAULT_DF), float(default_df(size))})
 
 
 class Draws(NamedTuple):
@@ -39,12 +45,18 @@ class Candidate(NamedTuple):
 
     core: Mixture
     overall: Mixture  # one component with the target's mean and covariance
+    anchors: Mixture | None = None  # a component at each mode, if there are several
+    stretched: Mixture | None = None  # long in the directions of the largest weights
 
     def defended(self) -> Mixture:
         """The core, with a share for wide components that bound the weights."""
         wide = [(0.08, self.overall.scaled(1.4)), (0.02, self.overall.scaled(3))]
         if len(self.core.shares) > 1:  # a curved target needs defending locally too
             wide.append((0.15, self.core.scaled(1.6)))
+        if self.anchors:  # the core may drop a mode that has little mass
+            wide.append((0.1, self.anchors))
+        if self.stretched:
+            wide.append((0.1, self.stretched))
         return _em.blend([(0.9, self.core), *wide])
 
     def with_df(self, df: float) -> "Candidate":
@@ -65,38 +77,76 @@ def adapt(
     rng: np.random.Generator,
     draw: Callable[[Mixture], Draws],
     first: Mixture,
+    at_modes: Candidate | None,
     max_rounds: int,
     max_components: int,
+    advance: Callable[[int, str], Any],
 ) -> tuple[Candidate, int]:
     """The best candidate, and the rounds that it took.
 
     It goes on until one is good, or none has been clearly better for a while.
+
+    Args:
+        first: The mixture for the first draws.
+        at_modes: The Laplace fits. They stand unless a later candidate is better.
     """
-    candidates = _candidates(rng, draw, first, max_components)
-    best_score, waited = -1.0, 0
-    for number, (candidate, report, is_settled) in enumerate(candidates, start=1):
-        # Stricter than the warning, so that a later pilot has room for bad luck.
-        has_tail = report.pareto_k > 0.4 and report.tail_share > 0.25
-        score = report.ess_fraction / (2 if has_tail else 1)
-        waited = 0 if score > 1.1 * best_score or not is_settled else waited + 1
-        is_only_noise = best_score * report.num_draws < 10
-        if score > best_score or is_only_noise:
+    best, best_score = at_modes, -1.0
+    rounds = [draw(first)]
+    if at_modes:
+        rounds.append(draw(at_modes.defended()))
+        best_score = _score(check_weights(rounds[-1].log_weights()))
+    bar, waited = -np.inf, 0
+    candidates = _candidates(rng, draw, rounds, at_modes, max_components)
+    for number, (candidate, log_weights, is_settled) in enumerate(candidates, start=1):
+        report = check_weights(log_weights)
+        score, count = _score(report), report.num_draws
+        # While almost no draw counts, progress shows only in the size of the weights.
+        height, next_bar = _height_and_bar(log_weights, is_near_mode=bool(at_modes))
+        is_climbing = height >= bar
+        bar = next_bar if is_climbing else bar
+        is_moving = is_climbing if best_score < _HOPELESS_ESS else not is_settled
+        is_better = score > max(1.1 * best_score, 3 * _FEW_DRAWS / count)
+        waited = 0 if is_better or is_moving else waited + 1
+        if score > best_score or best_score * count < _FEW_DRAWS:
             best, best_score = candidate, score
-        if score >= _GOOD_ESS or waited == _PATIENCE or number == max_rounds:
+        advance(1, f"effective sample size {report.ess_fraction:.1%}")
+        # The Laplace fit gets two rivals, since moments often suit the tails better.
+        is_good = score >= _GOOD_ESS or (best_score >= _GOOD_ESS and number > 1)
+        if is_good or waited == _PATIENCE or number == max_rounds:
             break
+    assert best is not None
     return best, number
+
+
+def _height_and_bar(log_weights: np.ndarray, is_near_mode: bool) -> tuple[float, float]:
+    """The larger log weights, and what they must reach for that to count as progress.
+
+    A fit that began at a mode has no way to travel. If it gains less than the weights'
+    own spread, it is only creeping along a shape that it cannot match.
+    """
+    live = log_weights[log_weights > -np.inf]
+    if not live.size:
+        return -np.inf, -np.inf
+    middle, height = np.quantile(live, [0.5, 0.95])
+    return height, height + max(1, 2 * (height - middle) * is_near_mode)
+
+
+def _score(report: WeightReport) -> float:
+    # Stricter than the warning, so that a later pilot has room for bad luck.
+    has_tail = report.pareto_k > 0.4 and report.tail_share > 0.25
+    return report.ess_fraction / (2 if has_tail else 1)
 
 
 def _candidates(
     rng: np.random.Generator,
     draw: Callable[[Mixture], Draws],
-    first: Mixture,
+    rounds: list[Draws],
+    candidate: Candidate | None,
     max_components: int,
-) -> Iterator[tuple[Candidate, WeightReport, bool]]:
-    """Each fit in turn, its weights on fresh draws, and whether it has settled."""
-    size = first.locs.shape[1]
-    ess_per_component = max(100, size * (size + 3))
-    rounds, candidate, is_settled = [draw(first)], None, False
+) -> Iterator[tuple[Candidate, np.ndarray, bool]]:
+    """Each fit in turn, its log weights on fresh draws, and whether it has settled."""
+    size = rounds[0].points.shape[1]
+    ess_per_component, is_settled = max(100, size * (size + 3)), False
     while True:
         count = 1 if candidate is None else len(candidate.core.shares)
         wanted_ess = min(2 * count * ess_per_component, len(rounds[0].points) / 4)
@@ -109,9 +159,11 @@ def _candidates(
         gain = sample.weights @ (
             new.log_prob(sample.points) - old.log_prob(sample.points)
         )
-        is_settled = gain < _SETTLED_GAIN
+        # The new fit has seen these points, which flatters it by about this much.
+        overfit = size * (size + 3) / (2 * sample.ess)
+        is_settled = gain < _SETTLED_GAIN + overfit
         rounds = [*rounds[1 - _POOLED_ROUNDS :], draw(new)]
-        yield candidate, check_weights(rounds[-1].log_weights()), is_settled
+        yield candidate, rounds[-1].log_weights(), is_settled
 
 
 def _pool(
@@ -129,8 +181,8 @@ def _pool(
             "(jax_enable_x64)."
         )
     points, log_target = points[is_live], power * log_target[is_live]
-    log_proposals = np.stack([one.proposal.log_prob(points) for one in rounds])
-    log_weights = log_target - _em.log_sum(log_proposals)
+    log_pool = _em.log_total_density([one.proposal for one in rounds], points)
+    log_weights = log_target - log_pool
     log_weights -= log_weights.max()
 
     beta, wanted_ess = 1.0, min(wanted_ess, len(points) / 2)
@@ -150,12 +202,19 @@ def _pool(
 def _refit(
     previous: Candidate | None, sample: _Sample, max_components: int
 ) -> Candidate:
-    core = overall = _em.match_moments(sample.points, sample.weights, DEFAULT_DF)
-    if previous is not None and len(previous.core.shares) > 1:
-        core = previous.with_df(DEFAULT_DF).core
+    points, weights = sample.points, sample.weights
+    df, anchors = default_df(points.shape[1]), previous and previous.anchors
+    if previous is None:
+        core = overall = _em.match_moments(points, weights, df)
+    else:
+        overall = _em.shrunk_moments(points, weights, previous.overall.factors[0], df)
+        core = previous.with_df(df).core if len(previous.core.shares) > 1 else overall
     if max_components > len(core.shares):
-        core = _em.split(core, sample.points, sample.weights, max_components)
-    candidate = Candidate(_em.refine(core, sample.points, sample.weights), overall)
+        core = _em.split(core, points, weights, max_components)
+    # EM would bring back the noise that was shrunk away.
+    if len(core.shares) > 1 or sample.ess > _ESS_PER_ENTRY * points.shape[1] ** 2:
+        core = _em.refine(core, points, weights)
+    candidate = Candidate(core, overall, anchors)
     if not sample.is_tempered:
         return _choose_tails(candidate, sample)
     if previous is None or len(candidate.core.shares) > 1:
@@ -163,8 +222,8 @@ def _refit(
     # Widen along the last move, so that a travelling fit does not shrink and stall.
     move, factor = overall.locs[0] - previous.overall.locs[0], overall.factors[0]
     factor = _em.cholesky(factor @ factor.T + np.outer(move, move))
-    stretched = _em.single(overall.locs[0], factor, DEFAULT_DF)
-    return Candidate(stretched, stretched)
+    stretched = _em.single(overall.locs[0], factor, df)
+    return Candidate(stretched, stretched, anchors)
 
 
 def _choose_tails(candidate: Candidate, sample: _Sample) -> Candidate:
@@ -174,7 +233,7 @@ def _choose_tails(candidate: Candidate, sample: _Sample) -> Candidate:
         log_weights = sample.log_target - option.defended().log_prob(sample.points)
         return _em.log_sum(np.log(sample.weights) + log_weights)
 
-    tails = [candidate.with_df(df) for df in DEGREES_OF_FREEDOM]
+    tails = [candidate.with_df(df) for df in degrees_of_freedom(sample.points.shape[1])]
     best = tails[np.argmin([*map(log_second_moment, tails)])]
     widths = [best._replace(core=best.core.scaled(scale)) for scale in (0.85, 1, 1.1)]
     return widths[np.argmin([*map(log_second_moment, widths)])]

@@ -58,10 +58,19 @@ class Elliptical:
         if picks is None:
             offsets = jnp.matmul(noise, self.factors[0].T, precision=_EXACT)
             return self.layout.unflatten(self.locs[0][None] + offsets)
-        offsets = jnp.sum(self.factors[picks] * noise[:, None, :], axis=-1)
+        if self.num_components > self.size:
+            offsets = jnp.sum(self.factors[picks] * noise[:, None, :], axis=-1)
+        else:  # products with every factor are cheaper than a copy of one for each draw
+            every = jnp.einsum("kij,nj->nki", self.factors, noise, precision=_EXACT)
+            offsets = jnp.take_along_axis(every, picks[:, None, None], axis=1)[:, 0]
         return self.layout.unflatten(self.locs[picks] + offsets)
 
     def log_prob(self, particle: PyTree) -> Array:
+        terms = self.log_joint(particle)
+        return terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms)
+
+    def log_joint(self, particle: PyTree) -> Array:
+        """log(share times density) of each component."""
         offsets = self.layout.flatten(particle)[None] - self.locs
         whitened = jnp.einsum(
             "kij,kj->ki", self.inverse_factors, offsets, precision=_EXACT
@@ -69,12 +78,19 @@ class Elliptical:
         log_dets = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         squares = jnp.sum(whitened**2, axis=1)
         terms = self.log_weights - log_dets
-        terms += standard_log_prob(squares, self.locs.shape[1], self.df, jnp)
-        return terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms)
+        return terms + standard_log_prob(squares, self.size, self.df, jnp)
 
     def proposal(self, info: Any = None, findings: Any = None) -> Proposal:
         functions = Partial(Elliptical.sample, self), Partial(Elliptical.log_prob, self)
         return Proposal(*functions, info, _findings=findings)
+
+
+def default_df(size: int) -> int:
+    """Tails that cost a normal target about a quarter of its draws, at most.
+
+    With a fixed df, a draw's radius would vary far more than the target's does.
+    """
+    return max(DEFAULT_DF, 2 * (size // 4))
 
 
 def standard_log_prob(squares: Any, size: int, df: float, xp: Any) -> Any:

@@ -1,23 +1,25 @@
 """`fit`: adapt a heavy-tailed proposal to a target, then freeze it."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import LogDensity, Proposal, PyTree, Status
+from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import has_open_ended_work
-from jaxuis._jax.layout import flatten_position
+from jaxuis._jax.layout import Layout, flatten_position
 from jaxuis._jax.memory import HostMap
+from jaxuis._runs.progress import progress_bar
 from jaxuis.diagnostics import WeightReport
 from jaxuis.proposals import _em
-from jaxuis.proposals._adaptation import adapt
-from jaxuis.proposals._elliptical import DEFAULT_DF, Elliptical
+from jaxuis.proposals._adaptation import Candidate, adapt
+from jaxuis.proposals._elliptical import default_df
 from jaxuis.proposals._em import Mixture
-from jaxuis.proposals._laplace import MAX_ITERATIONS, evaluations_per_step, try_laplace
+from jaxuis.proposals._modes import Mode, Search
 from jaxuis.proposals._target import Fence, Target
 from jaxuis.proposals._verdict import judge, with_safe_tails
 
@@ -43,6 +45,11 @@ class FitInfo(NamedTuple):
     df: float
     used_laplace: bool
 
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The heaviest first, each with `position`, `log_density` and `share`."""
+        return self.weights.modes
+
 
 def fit(
     key: Array,
@@ -54,18 +61,23 @@ def fit(
     max_components: int = 32,
     on_nan: str = "auto",
     fence: bool | None = None,
+    other_starts: Sequence[PyTree] = (),
+    search_modes: bool = True,
+    progress: bool | None = None,
 ) -> Proposal:
     """A mixture of Student-t laws adapted to the target, with a `FitInfo` as `info`.
 
-    It starts from the Laplace fit, if there is one, and from `initial_position`.
-    Each round matches moments under weights that are tempered until enough draws
-    count. While the weights stay uneven, components split. The result is frozen, so
+    It climbs to the target's modes from `initial_position` and from hundreds of
+    dispersed starts, and begins with a Laplace fit at each; see `info.modes`. Each
+    round then matches moments, under weights that are tempered until enough draws
+    count. While the weights stay uneven, components split. If the rounds stop gaining
+    while hardly any draw counts, it gives up with a warning. The result is frozen, so
     later estimates are unbiased whatever happened here.
 
-    It adapts on the host, so call it outside `jit`; inside, use `laplace`. Like any
-    local method, it can miss a distant mode. `info.weights.mass_at_stake` says how much
-    of the target may lie in a NaN region or beyond the fence. Whatever it finds wrong
-    comes back among the warnings of `estimate`.
+    Call it outside `jit`; inside, use `laplace`. No search is sure to find a narrow
+    mode far from every start. `info.weights.mass_at_stake` says how much of the target
+    may lie in a NaN region or beyond the fence. Whatever it finds wrong comes back
+    among the warnings of `estimate` and `evidence`.
 
     Args:
         key: A PRNG key.
@@ -81,6 +93,10 @@ def fit(
         fence: Whether to stay in a box around the target's mass, here and in later
             estimates, so that a solver never meets a wild point. By default, yes if
             the density has a `while_loop` or a callback. A fence hides distant modes.
+        other_starts: More positions to search for modes from.
+        search_modes: Whether to search from dispersed starts too. That needs `jax.grad`
+            of the density, and no fence.
+        progress: As in `replicate`.
 
     Example:
         >>> def banana(x):
@@ -107,50 +123,91 @@ def fit(
     rng = np.random.default_rng(np.asarray(words))
     target = Target(evaluate, start.dtype, num_draws, rng)
 
-    first, used_laplace = _first_proposal(target, evaluate.function, start)
-    if has_open_ended_work(evaluate.function.program.jaxpr) if fence is None else fence:
-        scales = np.linalg.norm(first.factors[0], axis=1)
-        target.fence = Fence(first.locs[0], scales * (3 if used_laplace else 1))
-    candidate, num_rounds = adapt(rng, target.draw, first, max_rounds, max_components)
-    draws, tails = with_safe_tails(target, candidate)
-    report, findings = judge(target, draws, tails, log_density, layout, on_nan)
-    mixture = draws.proposal
+    starts = [np.asarray(start, float), *_flat_starts(other_starts, layout)]
+    if fence is None:
+        fence = has_open_ended_work(evaluate.function.program.jaxpr)
 
-    sizes = num_rounds, len(candidate.core.shares), mixture.df
-    arrays = (
-        np.log(mixture.shares),
-        mixture.locs,
-        mixture.factors,
-        np.linalg.inv(mixture.factors),
+    with progress_bar(max_rounds, progress, "rounds") as advance:
+        search = Search(target, start)
+        for point in starts:
+            search.from_given(point)
+        if search_modes and not fence:
+            search.sweep_around()
+        first = _first_proposal(search, starts)
+        if fence:
+            target.fence = _first_fence(search, first, starts)
+        candidate, num_rounds = adapt(
+            rng,
+            target.draw,
+            first,
+            _at_modes(search),
+            max_rounds,
+            max_components,
+            advance,
+        )
+        draws, tails = with_safe_tails(target, candidate)
+    report, findings = judge(
+        target, draws, tails, log_density, layout, on_nan, search.is_exhausted
     )
-    log_weights, locs, factors, inverses = (jnp.asarray(a, start.dtype) for a in arrays)
-    law = Elliptical(log_weights, locs, factors, inverses, layout, mixture.df)
-    return law.proposal(FitInfo(report, target.cost, *sizes, used_laplace), findings)
+    report = dataclasses.replace(report, modes=_modes(search, layout))
+    sizes = num_rounds, len(candidate.core.shares), draws.proposal.df
+    info = FitInfo(report, target.cost, *sizes, bool(search.found))
+    return draws.proposal.law(layout, start.dtype).proposal(info, findings)
 
 
-def _first_proposal(
-    target: Target, density: LogDensity, start: Array
-) -> tuple[Mixture, bool]:
-    """The Laplace fit, beside components of several widths in case it misleads."""
-    centres = [np.asarray(start, float)]
-    parts, is_found = [], False
-    try:
-        info = try_laplace(density, start, DEFAULT_DF, MAX_ITERATIONS).info
-    except (TypeError, ValueError, NotImplementedError):
-        pass  # the density has no derivatives
-    else:
-        target.cost += int(info.num_iterations) * evaluations_per_step(len(start))
-        mode, is_found = np.asarray(info.mode, float), info.status == Status.OK
-        if is_found:
-            at_mode = _em.single(mode, np.asarray(info.scale_factor, float), DEFAULT_DF)
-            parts = [
-                (6.0, at_mode),
-                (1.0, at_mode.scaled(3)),
-                (1.0, at_mode.scaled(10)),
-            ]
-        elif np.all(np.abs(mode) < 1e10):
-            centres.append(mode)
-    for centre in centres:
-        unit = _em.single(centre, np.eye(len(centre)), DEFAULT_DF)
+def _flat_starts(positions: Sequence[PyTree], layout: Layout) -> list[np.ndarray]:
+    flattened = [*map(flatten_position, positions)]
+    if any(own != layout for _, own in flattened):
+        raise ValueError(
+            "other_starts must be a list of positions, each shaped like "
+            f"initial_position, but it is {positions!r}."
+        )
+    return [np.asarray(vector, float) for vector, _ in flattened]
+
+
+def _first_proposal(search: Search, starts: list[np.ndarray]) -> Mixture:
+    """The Laplace fits, beside components of several widths in case they mislead."""
+    parts = []
+    if search.found:
+        at_modes = search.mixture(0.5)
+        parts = [(6.0, at_modes), (1.0, at_modes.scaled(3)), (1.0, at_modes.scaled(10))]
+    parts += [(2.0, end) for end in search.loose_ends]
+    for centre in starts:
+        unit = _em.single(centre, np.eye(len(centre)), default_df(len(centre)))
         parts += [(1.0, unit), (0.5, unit.scaled(0.1)), (0.5, unit.scaled(10))]
-    return _em.blend(parts), bool(is_found)
+    return _em.blend(parts)
+
+
+def _first_fence(search: Search, first: Mixture, starts: list[np.ndarray]) -> Fence:
+    """Around the heaviest mode, and any other that the user's starts led to."""
+    scales = np.linalg.norm(first.factors[0], axis=1)
+    if not search.found:
+        fence = Fence(starts[0], np.ones_like(scales))
+        fence.enclose(np.array(starts))
+        return fence
+    fence = Fence(first.locs[0], 3 * scales)
+    fence.enclose(np.array([*starts[1:], *(peak.position for peak in search.peaks)]))
+    return fence
+
+
+def _at_modes(search: Search) -> Candidate | None:
+    if not search.found:
+        return None
+    core = search.mixture()
+    if len(core.shares) == 1:
+        return Candidate(core, core)
+    mean = core.shares @ core.locs
+    between = (core.locs - mean).T * core.shares @ (core.locs - mean)
+    overall = _em.single(mean, _em.cholesky(core.covariance() + between), core.df)
+    # Flatter shares, as Laplace's approximation may underrate a mode.
+    return Candidate(core, overall, search.mixture(0.25))
+
+
+def _modes(search: Search, layout: Layout) -> tuple[Mode, ...]:
+    if not search.found:
+        return ()
+    dtype = search.target.dtype
+    return tuple(
+        Mode(layout.unflatten(peak.position.astype(dtype)), peak.height, float(share))
+        for peak, share in zip(search.peaks, search.shares(), strict=True)
+    )

@@ -5,7 +5,7 @@ matrix to decompose thus tends to the identity, however badly the target is scal
 and float32 is enough for correlations of 0.99999.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxuis._jax.compiling import compiled
 from jaxuis._jax.layout import flatten_position
 from jaxuis._jax.loop import while_loop
 from jaxuis.proposals._curvature import expand
-from jaxuis.proposals._elliptical import DEFAULT_DF, check_df, from_factor
+from jaxuis.proposals._elliptical import check_df, default_df, from_factor
 
 MAX_ITERATIONS = 200
 _STEP_SIZES = (2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4)
@@ -54,6 +54,7 @@ class _Search(NamedTuple):
     decrement: Array  # squared length of the last Newton step, in that basis
     flat_streak: Array
     iteration: Array
+    limit: Array
     status: Array
     is_done: Array
 
@@ -62,7 +63,7 @@ def laplace(
     log_density: LogDensity,
     initial_position: PyTree,
     *,
-    df: float = DEFAULT_DF,
+    df: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Proposal:
     """A Student-t at the mode, with the inverse negative Hessian as scale matrix.
@@ -75,7 +76,8 @@ def laplace(
         log_density: The unnormalised log target. One derivative, in either mode, is
             enough, so it may call a solver.
         initial_position: A pytree of real arrays where `log_density` is finite.
-        df: Degrees of freedom; `math.inf` gives a normal.
+        df: Degrees of freedom; `math.inf` gives a normal. By default 10, or half the
+            dimension if that is more.
         max_iterations: Newton steps before `Status.NO_MODE`.
 
     Example:
@@ -92,11 +94,22 @@ def laplace(
 
 @compiled(jax.lax.stop_gradient)
 def try_laplace(
-    log_density: LogDensity, initial_position: PyTree, df: float, max_iterations: int
+    log_density: LogDensity,
+    initial_position: PyTree,
+    df: float | None,
+    max_iterations: int,
 ) -> Proposal:
     """`laplace`, with failure left in the status."""
-    df, limit = check_df(df), checks.check_count("max_iterations", max_iterations)
+    limit = checks.check_count("max_iterations", max_iterations)
+    return newton(log_density, initial_position, df, limit)
+
+
+def newton(
+    log_density: LogDensity, initial_position: PyTree, df: float | None, limit: Any
+) -> Proposal:
+    """The search itself. Its `limit` on the steps may be traced."""
     start, layout = flatten_position(initial_position)
+    df = check_df(default_df(len(start)) if df is None else df)
 
     def loss(position: Array) -> Array:
         return -checks.check_scalar(
@@ -112,12 +125,13 @@ def try_laplace(
         decrement=jnp.full((), jnp.inf, start.dtype),
         flat_streak=jnp.int32(0),
         iteration=jnp.int32(0),
+        limit=jnp.int32(limit),
         status=jnp.int32(Status.NO_MODE),
         is_done=jnp.bool_(False),
     )
     with jax.default_matmul_precision("highest"):
         search = while_loop(
-            lambda search: ~search.is_done & (search.iteration < limit),
+            lambda search: ~search.is_done & (search.iteration < search.limit),
             lambda search: _newton_step(traced_loss, search),
             search,
         )
@@ -185,6 +199,7 @@ def _newton_step(loss: Closure, search: _Search) -> _Search:
         decrement=decrement,
         flat_streak=flat_streak,
         iteration=search.iteration + 1,
+        limit=search.limit,
         status=jnp.where(is_found, Status.OK, status).astype(jnp.int32),
         is_done=is_found | is_broken | is_degenerate,
     )

@@ -12,10 +12,14 @@ from jaxuis._blocks.records import LogDensity, PyTree
 from jaxuis._jax.layout import Layout
 from jaxuis.diagnostics import WeightReport, check_weights, effective_sample_size
 from jaxuis.diagnostics._model import model_warnings
-from jaxuis.proposals._adaptation import DEGREES_OF_FREEDOM, Candidate, Draws
+from jaxuis.proposals import _em
+from jaxuis.proposals._adaptation import Candidate, Draws, degrees_of_freedom
+from jaxuis.proposals._em import Mixture
 from jaxuis.proposals._survey import Survey, survey
 from jaxuis.proposals._target import Target
 
+FROM_FIT = "From proposals.fit: "  # before a warning about the weights
+_NUM_LARGEST = 128
 _SAFE_WEIGHT = 5  # times the mean
 _AFFORDABLE_ESS = 0.75  # of that with the lighter tails
 # Shares of the target's mass.
@@ -31,9 +35,13 @@ def with_safe_tails(target: Target, candidate: Candidate) -> tuple[Draws, Survey
     mean of any f that grows there, so heavier tails are worth a small loss.
     """
     draws = target.draw(candidate.defended())
+    if stretched := _along_large_weights(candidate.overall, draws):
+        candidate = candidate._replace(stretched=stretched)
+        draws = target.draw(candidate.defended())
     tails = survey(target, draws)
     least_ess = _AFFORDABLE_ESS * effective_sample_size(draws.log_weights())
-    for df in [df for df in DEGREES_OF_FREEDOM[::-1] if df < candidate.core.df]:
+    options = degrees_of_freedom(draws.points.shape[1])[::-1]
+    for df in [df for df in options if df < candidate.core.df]:
         if tails.largest_weight < _SAFE_WEIGHT:
             break
         heavier = target.draw(candidate.with_df(df).defended())
@@ -45,6 +53,30 @@ def with_safe_tails(target: Target, candidate: Candidate) -> tuple[Draws, Survey
     return draws, tails
 
 
+def _along_large_weights(overall: Mixture, draws: Draws) -> Mixture | None:
+    """`overall`, stretched along the few directions in which large weights lie, if any.
+
+    The log of a scale often has one long tail. A component that is wider in every
+    direction spreads its draws too thinly to cover that.
+    """
+    log_weights, factor = draws.log_weights(), overall.factors[0]
+    weights = np.exp(log_weights - log_weights.max())
+    rows = np.argsort(weights)[-_NUM_LARGEST:]
+    if weights[rows[-1]] < _SAFE_WEIGHT * weights.mean():
+        return None
+    white = np.linalg.solve(factor, (draws.points[rows] - overall.locs[0]).T)
+    spreads, axes = np.linalg.eigh(
+        white * weights[rows] @ white.T / weights[rows].sum()
+    )
+    # Noise alone would spread the eigenvalues this far.
+    noise = (1 + math.sqrt(len(factor) / effective_sample_size(log_weights[rows]))) ** 2
+    is_long = spreads > 2 * noise * max(np.median(spreads), 1)
+    if not is_long.any():
+        return None
+    root = factor @ axes * np.sqrt(np.where(is_long, 2 * spreads, 1))
+    return _em.single(overall.locs[0], _em.cholesky(root @ root.T), overall.df)
+
+
 def judge(
     target: Target,
     draws: Draws,
@@ -52,6 +84,7 @@ def judge(
     log_density: LogDensity,
     layout: Layout,
     on_nan: str,
+    has_all_modes: bool,
 ) -> tuple[WeightReport, Findings]:
     """The state of the weights, and what later estimates must know."""
     log_weights = draws.log_weights()
@@ -66,14 +99,27 @@ def judge(
         *_lost_mass_warnings(tails, on_nan),
         *model_warnings(log_density, particles, log_weights),
     ]
-    for message in biases:  # only `estimate` has warnings of its own to put them in
+    if not has_all_modes:
+        biases.append(
+            "proposals.fit was still finding new modes when its search ended, so it "
+            "has probably missed some. Remove the target's symmetries, by an "
+            "ordering constraint for example, or give the modes as other_starts."
+        )
+    failures = []
+    if report.fits_poorly:
+        failures.append(
+            f"proposals.fit gave up: only {report.ess_fraction:.2%} of its draws "
+            "count. Pass its result, or that of laplace, to proposals.annealed; or "
+            "reparametrise the model, so that it is nearer to a normal."
+        )
+    for message in biases + failures:
         warnings.warn(message, stacklevel=3)
     level, box = _nan_level(tails, draws, on_nan), target.fence
     return report, Findings(
         nan_level=None if level is None else jnp.asarray(level, target.dtype),
         fence=(on_device(box.lower), on_device(box.upper)) if box else None,
         mass_at_stake=at_stake,
-        warnings=(*biases, *(f"From proposals.fit: {w}" for w in report.warnings)),
+        warnings=(*biases, *(FROM_FIT + w for w in report.warnings)),
     )
 
 

@@ -116,6 +116,33 @@ class Model:
             values[name] = values.get(name.removesuffix("_unobserved"), values[name])
         return {name: value for name, value in values.items() if OURS not in name}
 
+    def unconstrain(self, draws: Position) -> Position:
+        """The positions at which the latent sites have these values."""
+        if missing := sorted(self.shapes.keys() - set(draws)):
+            raise ValueError(f"The draws lack the latent sites {missing}.")
+
+        origin = {name: jnp.zeros(shape) for name, shape in self.shapes.items()}
+        sites = jax.eval_shape(lambda: self.values(origin, self.discrete))
+        for name in self.shapes:
+            if draws[name].shape[1:] != sites[name].shape:
+                raise ValueError(
+                    f"The site {name!r} has shape {sites[name].shape}, but its draws "
+                    f"have {draws[name].shape[1:]}. If they start with (chain, draw), "
+                    "pass num_batch_axes=2."
+                )
+
+        def one(values: Position) -> Position:
+            with handlers.block():
+                model = handlers.substitute(self.run, {**self.discrete, **values})
+                trace = handlers.trace(model).get_trace()
+            whole = {
+                name: supports.unplace(trace[name]["fn"], value)
+                for name, value in values.items()
+            }
+            return self.reduced(whole)
+
+        return jax.vmap(one)({name: jnp.asarray(draws[name]) for name in self.shapes})
+
     def warnings_about(
         self, particles: PyTree, log_weights: np.ndarray, f: TestFunction | None
     ) -> list[str]:

@@ -59,6 +59,13 @@ def place(law: Any, free: Array, to_the_limit: bool = False) -> Placed:
     return _by_bijection(bijection, free, to_the_limit)
 
 
+def unplace(law: Any, value: Array) -> Array:
+    """The inverse of `place`. A value that was rounded onto a bound stays finite."""
+    free = dist.biject_to(law.support).inv(value)
+    last = -math.log(jnp.finfo(free.dtype).eps)
+    return jnp.where(jnp.isinf(free), jnp.sign(free) * last, free)
+
+
 def far_limit(dtype: Any) -> float:
     """Beyond ± this, the square of exp(x) leaves the floating-point range."""
     return math.log(jnp.finfo(dtype).max) / 2

@@ -1,0 +1,107 @@
+"""Other ways to log Z, written without jaxuis. Each is one compiled `key -> log Z`."""
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.smc import resampling
+from jax.scipy.stats import multivariate_normal, norm
+
+_LEAPFROG_STEPS = 3
+_BRIDGE_ITERATIONS = 20
+
+
+def nuts_draws(problem, warm_up, num_draws):
+    """`key -> draws` of one chain, with the warm-up of a dense mass matrix."""
+
+    def guarded(position):
+        # Far out, the kinetic energy can overflow to -inf, and NUTS would move there.
+        value = problem.log_density(position)
+        return jnp.where(value > -1e12, value, -jnp.inf)
+
+    def draws(key):
+        warm_key, key = jax.random.split(key)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, guarded, is_mass_matrix_diagonal=False
+        )
+        start = jax.tree.map(lambda x: jnp.asarray(x, float), problem.start)
+        (state, parameters), _ = adaptation.run(warm_key, start, num_steps=warm_up)
+        kernel = blackjax.nuts(guarded, **parameters)
+
+        def step(state, key):
+            state, _ = kernel.step(key, state)
+            return state, state.position
+
+        return jax.lax.scan(step, state, jax.random.split(key, num_draws))[1]
+
+    return jax.jit(draws)
+
+
+def bridge(problem, warm_up, num_draws):
+    """Meng and Wong's optimal bridge, to a normal fitted to half of NUTS's draws.
+
+    The normal's draws are cheap, so it gets four for each of the other half.
+    """
+    nuts, count = nuts_draws(problem, warm_up, num_draws), num_draws // 2
+
+    def log_z(key):
+        nuts_key, key = jax.random.split(key)
+        draws = nuts(nuts_key)
+        mean, covariance = draws[:count].mean(axis=0), jnp.cov(draws[:count].T)
+        others = jax.random.multivariate_normal(key, mean, covariance, (4 * count,))
+        points = jnp.concatenate([draws[count:], others])
+        log_ratios = jax.vmap(problem.log_density)(points)
+        log_ratios -= multivariate_normal.logpdf(points, mean, covariance)
+        shift = jnp.median(log_ratios[:count])
+        own, other = jnp.split(jnp.exp(log_ratios - shift), [count])
+
+        def improve(_, z):
+            return jnp.mean(other / (other + 4 * z)) / jnp.mean(1 / (own + 4 * z))
+
+        return shift + jnp.log(jax.lax.fori_loop(0, _BRIDGE_ITERATIONS, improve, 1.0))
+
+    return jax.jit(log_z)
+
+
+def tempered_smc(problem, num_particles, num_moves, target_ess=0.8):
+    """BlackJAX's adaptive tempering from the prior, with HMC tuned at every stage.
+
+    The mass matrix is the particles' covariance, and the step size follows the
+    acceptance rate.
+    """
+    size = len(problem.start)
+
+    def log_prior(x):
+        return norm.logpdf(x, scale=problem.prior_scale).sum()
+
+    def stage(carry):
+        key, state, step_size, log_z = carry
+        key, step_key = jax.random.split(key)
+        covariance = jnp.cov(state.particles.T, aweights=state.weights)
+
+        def move(key, position, log_density):
+            hmc = blackjax.hmc(log_density, step_size, covariance, _LEAPFROG_STEPS)
+            return hmc.step(key, position)
+
+        smc = blackjax.adaptive_tempered_smc(
+            log_prior,
+            lambda x: problem.log_density(x) - log_prior(x),
+            move,
+            blackjax.hmc.init,
+            {},
+            resampling.systematic,
+            target_ess,
+            num_mcmc_steps=num_moves,
+        )
+        state, info = smc.step(step_key, state)
+        step_size *= jnp.exp(info.update_info.acceptance_rate.mean() - 0.75)
+        return key, state, step_size, log_z + info.log_likelihood_increment
+
+    def log_z(key):
+        prior_key, key = jax.random.split(key)
+        draws = problem.prior_scale * jax.random.normal(
+            prior_key, (num_particles, size)
+        )
+        start = key, blackjax.smc.tempered.init(draws), 0.7 * size**-0.25, 0.0
+        return jax.lax.while_loop(lambda c: c[1].tempering_param < 1, stage, start)[3]
+
+    return jax.jit(log_z)

@@ -1,0 +1,244 @@
+"""`annealed`: tune an annealing sampler on a pilot, then freeze it."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxuis._blocks.distributions import as_component, refuse_weighted
+from jaxuis._blocks.findings import Findings, findings_of
+from jaxuis._blocks.records import LogDensity, WeightedProposal
+from jaxuis._blocks.sampler import Sampler, prepare
+from jaxuis._jax import checks, trees
+from jaxuis._jax.layout import flatten_position
+from jaxuis._jax.memory import HostMap
+from jaxuis._kernels.annealing import narrowed
+from jaxuis._optional import require
+from jaxuis._runs.progress import progress_bar
+from jaxuis._runs.replicate import replicate
+from jaxuis.diagnostics import WeightReport, check_weights
+from jaxuis.proposals._elliptical import default_df
+from jaxuis.proposals._em import Mixture
+from jaxuis.proposals._from_draws import fit_to_draws
+from jaxuis.proposals._path import STAGE_COST, Path
+from jaxuis.proposals._scouting import Map, Scout
+from jaxuis.proposals._verdict import FROM_FIT
+
+_PILOT_PARTICLES = 4096
+_TRIAL_RUNS = 1024
+_MIN_STAGES, _MIN_STAGES_IF_CURVED = 4, 64
+_MAX_REFITS, _MAX_COMPONENTS = 5, 16
+_CLEARLY_CURVED = 0.2  # a mixture's gain in mean log density
+_GOOD_ESS = 0.7
+_LOW_BARRIER = 1.0  # no other start could gain much
+_WORTH_CHANGING = 0.8  # of the barrier
+
+
+class AnnealedInfo(NamedTuple):
+    """How good a tuned annealing sampler is, and what it took.
+
+    Attributes:
+        weights: A `diagnostics.WeightReport` on a trial of single runs.
+        num_stages: Values of β on the way.
+        barrier: The standard deviations of all the stages' log weights, summed.
+        is_refitted: Whether runs start from a mixture fitted to the pilot's last
+            particles, and not from the given proposal.
+        cost: Evaluations of the density that the tuning took.
+    """
+
+    weights: WeightReport
+    num_stages: int
+    barrier: float
+    is_refitted: bool
+    cost: float
+
+
+def annealed(
+    key: Array,
+    log_density: LogDensity,
+    proposal: Any,
+    *,
+    max_stages: int = 1024,
+    refit: bool = True,
+    progress: bool | None = None,
+) -> WeightedProposal:
+    """A sampler that carries each particle from `proposal` to the target by HMC.
+
+    It reaches targets on which plain weights collapse. A pilot chooses the schedule,
+    the mass matrices and the step sizes. Stages are then added until the weights are
+    even. The result is frozen, so estimates are unbiased whatever happened here, also
+    for another density. Its `info` has `weights`, `num_stages`, `barrier`,
+    `is_refitted` and `cost`. Call it outside `jit`. It needs BlackJAX.
+
+    Args:
+        key: A PRNG key.
+        log_density: The unnormalised log target, of real particles, with a gradient.
+        proposal: Where the pilot starts: a prior, say, or the result of `laplace`. It
+            must cover every mode.
+        max_stages: The most stages. Each costs a particle six evaluations.
+        refit: Whether runs may start from a Student-t mixture fitted to the pilot's
+            last particles, if that makes the way much shorter.
+        progress: As in `replicate`.
+
+    Example:
+        >>> far_off = uis.proposals.normal(-5.0)
+        >>> sampler = uis.proposals.annealed(
+        ...     jax.random.key(0), lambda x: -x**2 / 2, far_off, refit=False
+        ... )
+        >>> sampler.info.weights.ess_fraction > 0.7  # pass it to estimate or evidence
+        True
+    """
+    require("blackjax")
+    refuse_weighted(proposal, "proposals.annealed")
+    max_stages = checks.check_count("max_stages", max_stages)
+    base = as_component(proposal)
+    sampler, key = prepare(key, log_density, base, None, 1)
+    _check_movable(sampler, key)
+    layout, findings = flatten_position(sampler.example())[1], findings_of(base)
+
+    with progress_bar(None, progress, "stages") as advance:
+        scout = Scout(key, log_density, layout, _PILOT_PARTICLES, advance)
+        found = scout.explore(base)
+        if found is None:
+            raise ValueError(
+                "The pilot of proposals.annealed did not reach the target. Check that "
+                "the target is proper, and start nearer: from proposals.laplace, say."
+            )
+        notes = _nan_warning(scout, sampler, found)
+        found = _shortened(scout, sampler, found) if refit else found
+        path, report = _add_stages(scout, found, max_stages)
+
+    num_stages = int(path.num_stages)
+    if report.warnings or report.ess_fraction < _GOOD_ESS / 4:
+        notes.append(
+            f"After {num_stages} stages the annealed weights are still uneven "
+            f"({report}), so the intervals cannot be trusted. Raise max_stages, start "
+            "from proposals.fit, or reparametrise the model."
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    # What was wrong with the plain weights is what annealing is for.
+    inherited = [text for text in findings.warnings if not text.startswith(FROM_FIT)]
+    return WeightedProposal(
+        Partial(Path.draw, path),
+        1 + STAGE_COST * (num_stages - 1),
+        info=AnnealedInfo(
+            report, num_stages, found.barrier, found.path.base is not base, scout.cost
+        ),
+        _findings=Findings(warnings=(*inherited, *notes)),
+    )
+
+
+def _check_movable(sampler: Sampler, key: Array) -> None:
+    if trees.is_traced((sampler, key)) or trees.is_staging():
+        raise TypeError(
+            "proposals.annealed cannot run under jit, vmap or grad. Tune it outside, "
+            "and use the result inside."
+        )
+    example = sampler.example()
+    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(example)):
+        raise TypeError(
+            "proposals.annealed moves particles by HMC, so they must be real. For "
+            "integer or boolean leaves, use annealed_block with a kernel of your "
+            "own."
+        )
+    try:
+        jax.eval_shape(jax.grad(lambda x: sampler.log_density(x)), example)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            "proposals.annealed needs jax.grad of log_density. Use proposals.fit, or "
+            f"annealed_block with a kernel that needs none. JAX said: {error}"
+        ) from None
+
+
+def _nan_warning(scout: Scout, sampler: Sampler, found: Map) -> list[str]:
+    """HMC turns back at NaN, which would leave that region out in silence."""
+    size = math.exp(found.path.log_steps[-1].min())
+    noise = scout.rng.standard_normal(found.points.shape)
+    nearby = found.points + size * noise @ np.asarray(found.path.factors[-1]).T
+    share = np.mean(~(_values_at(scout, sampler, sampler.log_density, nearby) < np.inf))
+    if not share:
+        return []
+    return [
+        f"log_density is NaN or +inf a short step from {share:.1%} of the target's "
+        "draws, and annealing leaves that region out. Make it finite there, or -inf if "
+        "that is outside its support."
+    ]
+
+
+def _shortened(scout: Scout, sampler: Sampler, first: Map) -> Map:
+    """The way from a mixture fitted at the end of the first, if it is much shorter."""
+    findings = findings_of(first.path.base)
+    is_restricted = findings.fence is not None or findings.nan_level is not None
+    if first.barrier < _LOW_BARRIER or is_restricted:
+        return first
+    found, size = first, first.points.shape[1]
+    dtype = scout.layout.flatten(sampler.example()).dtype
+    # Each pilot reaches a little further into curved tails than the last.
+    for _ in range(_MAX_REFITS):
+        gain = _CLEARLY_CURVED if found is first else 0
+        fitted = fit_to_draws(
+            found.points, default_df(size), _MAX_COMPONENTS, gain
+        ).core
+        if not _is_safe(scout, sampler, fitted):
+            break
+        law = fitted.law(scout.layout, dtype)
+        regions = law if law.num_components > 1 else None
+        shorter = scout.explore(
+            law.proposal(), regions, _WORTH_CHANGING * first.barrier
+        )
+        found = shorter or found
+        if not (shorter and regions):
+            break
+    return found
+
+
+def _is_safe(scout: Scout, sampler: Sampler, start: Mixture) -> bool:
+    """The density may rely on the given proposal to stay away from some region."""
+    wide = start.scaled(3).sample(scout.rng, 4 * scout.count)
+    return bool(
+        np.all(_values_at(scout, sampler, sampler.log_prob, wide) > -np.inf)
+        and np.all(_values_at(scout, sampler, sampler.log_density, wide) < np.inf)
+    )
+
+
+def _values_at(
+    scout: Scout, sampler: Sampler, function: Any, points: np.ndarray
+) -> np.ndarray:
+    example = sampler.example()
+    scout.cost += len(points) * (function is sampler.log_density)
+    return HostMap(function, example)(narrowed(scout.layout.unflatten(points), example))
+
+
+def _add_stages(scout: Scout, found: Map, max_stages: int) -> tuple[Path, WeightReport]:
+    """Try ever longer schedules, until the weights of single runs are even."""
+
+    def log_weight(key: Array, path: Path) -> Array:
+        return path.draw(key, scout.log_density, 1)[1][0]
+
+    count = math.ceil(found.barrier**2 / -math.log(_GOOD_ESS))
+    # A target that needs a mixture has corners that a trial seldom sees.
+    least = _MIN_STAGES if found.path.regions is None else _MIN_STAGES_IF_CURVED
+    count = min(max(count, least), max_stages)
+    while True:
+        path = dataclasses.replace(found.path, num_stages=jnp.int32(count))
+        report = check_weights(
+            replicate(
+                log_weight, scout.next_key(), _TRIAL_RUNS, args=(path,), progress=False
+            )
+        )
+        scout.cost += _TRIAL_RUNS * STAGE_COST * count
+        scout.advance(count)
+        # Runs that start outside the support are lost, however long they are.
+        share = report.ess_fraction / max(1 - report.zero_fraction, 1 / _TRIAL_RUNS)
+        if (share >= _GOOD_ESS and not report.warnings) or count == max_stages:
+            return path, report
+        # That share is about exp(-variance), and the variance falls as 1 / stages.
+        growth = 1.3 * math.log(max(share, 1e-3)) / math.log(_GOOD_ESS)
+        count = min(math.ceil(count * max(growth, 2)), max_stages)

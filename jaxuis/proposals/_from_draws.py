@@ -1,0 +1,131 @@
+"""A proposal fitted to draws from the target."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxuis._blocks.records import Proposal, PyTree
+from jaxuis._jax import checks, trees
+from jaxuis._jax.layout import Layout
+from jaxuis.proposals import _em
+from jaxuis.proposals._adaptation import Candidate
+from jaxuis.proposals._draws import as_draws
+from jaxuis.proposals._elliptical import check_df, default_df
+from jaxuis.proposals._em import Mixture
+
+_MAX_DRAWS = 16_384
+_STRETCHES = 16  # of a chain, which are held out in turn with those that are fitted
+_WORTH_SPLITTING = 0.02  # in the mean log density of the held-out draws
+_CONSTRAINED = (
+    "Pass only the unconstrained parameters. For a NumPyro model, "
+    "Posterior.unconstrain(draws) gives them."
+)
+
+
+def from_draws(
+    draws: Any,
+    *,
+    num_batch_axes: int = 1,
+    df: float | None = None,
+    max_components: int = 16,
+) -> Proposal:
+    """A mixture of Student-t laws fitted to draws, such as those of NUTS.
+
+    The draws only shape the proposal. Estimates from it are unbiased even if the chain
+    had not converged, though they cannot see a mode that it never found. Components are
+    added while they predict held-out draws better.
+
+    Args:
+        draws: A pytree with draws on the leading axis of every leaf, in the coordinates
+            that the density takes. BlackJAX's stacked states and ArviZ's data also
+            work. For a NumPyro model, pass `Posterior.unconstrain(draws)`.
+        num_batch_axes: 2 if the leaves start with (chain, draw). ArviZ's data say so
+            themselves.
+        df: Degrees of freedom. By default 10, or half the dimension if that is more.
+        max_components: The most components, without the defensive ones.
+
+    Example:
+        >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (1000,))}
+        >>> proposal = uis.proposals.from_draws(draws)
+        >>> round(float(proposal.sample(jax.random.key(1), 1000)["mu"].mean()))
+        3
+    """
+    max_components = checks.check_count("max_components", max_components)
+    points, layout, dtype = _as_points(as_draws(draws, num_batch_axes))
+    count, size = points.shape
+    df = check_df(default_df(size) if df is None else df)
+    if df == math.inf:
+        raise ValueError("df must be finite: a fitted normal's tails are too light.")
+    points = points[:: math.ceil(count / _MAX_DRAWS)]
+
+    candidate = fit_to_draws(points, df, max_components, _WORTH_SPLITTING)
+    return candidate.defended().law(layout, dtype).proposal()
+
+
+def fit_to_draws(
+    points: np.ndarray, df: float, max_components: int, least_gain: float
+) -> Candidate:
+    """The same for flat points, among which neighbours may be alike."""
+    overall = _one_component(points, df)
+    core = _held_out_choice(points, df, max_components, least_gain)
+    if len(core.shares) > 1:
+        core = _em.refine(core, points, _em.even(len(points)))
+    return Candidate(core if len(core.shares) > 1 else overall, overall)
+
+
+def _as_points(draws: PyTree) -> tuple[np.ndarray, Layout, Any]:
+    leaves, structure = jax.tree.flatten(draws)
+    layout = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        types = jax.tree.map(lambda leaf: leaf.dtype.name, draws)
+        raise TypeError(f"draws must be real, but they are {types}. {_CONSTRAINED}")
+    count = trees.length(draws)
+    points = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
+    size = points.shape[1]
+    if not np.isfinite(points).all():
+        raise ValueError("Some draws are NaN or infinite. Check the sampler's run.")
+    if (distinct := len(np.unique(points, axis=0))) < 2 * size + 8:
+        raise ValueError(
+            f"{distinct} distinct draws are too few for {size} dimensions. Run the "
+            "sampler longer. If the leaves start with (chain, draw), pass "
+            "num_batch_axes=2."
+        )
+    coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
+    scaled = (points - points.mean(axis=0)) / np.maximum(
+        np.abs(points).max(axis=0), 1e-300
+    )
+    if np.linalg.svd(scaled, compute_uv=False)[-1] < 2 * coarsest * math.sqrt(count):
+        raise ValueError(
+            "The draws lie on a plane: some coordinate is constant, or follows from "
+            f"the others, as on a simplex or in a deterministic site. {_CONSTRAINED}"
+        )
+    return points, layout, jnp.result_type(*leaves, jnp.float32)
+
+
+def _one_component(points: np.ndarray, df: float) -> Mixture:
+    diagonal = np.diag(points.std(axis=0))
+    return _em.shrunk_moments(points, _em.even(len(points)), diagonal, df)
+
+
+def _held_out_choice(
+    points: np.ndarray, df: float, max_components: int, least_gain: float
+) -> Mixture:
+    """Fitted to half of the draws, with the components that the rest bear out."""
+    count, size = points.shape
+    is_held_out = np.arange(count) * _STRETCHES // count % 2 == 1
+    fitted, held_out = points[~is_held_out], points[is_held_out]
+    limit = min(max_components, len(fitted) // max(50, size * (size + 3)))
+    best = mixture = _one_component(points if limit < 2 else fitted, df)
+    weights = _em.even(len(fitted))
+    best_score = best.log_prob(held_out).mean()
+    for _ in range(math.ceil(math.log2(max(limit, 1)))):
+        mixture = _em.split(mixture, fitted, weights, limit)
+        for _ in range(3):  # a fresh split is slow to come apart
+            mixture = _em.refine(mixture, fitted, weights)
+        score = mixture.log_prob(held_out).mean()
+        if score > best_score + least_gain:
+            best, best_score = mixture, score
+    return best

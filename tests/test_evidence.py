@@ -1,0 +1,266 @@
+"""`evidence`, Bayes factors, and proposals from draws."""
+
+import math
+import pickle
+
+import arviz
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import jaxuis as uis
+from benchmarks import evidence, hard_targets
+from jaxuis import proposals
+from jaxuis._summaries.pilot import run_pilot
+from jaxuis.integrations.numpyro import from_model
+from tests.support import (
+    DISCRETE,
+    EXPONENTIAL,
+    HOLES,
+    HOLES_Z,
+    KEY,
+    TOLERANCE,
+    assert_agrees,
+    assert_biased,
+    assert_unbiased,
+    run,
+)
+from tests.test_pilot import AGREEING, standard
+
+FIT_KEY = jax.random.key(1)
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+def test_it_is_unbiased_with_two_particles_where_log_z_hat_is_not():
+    summary = uis.evidence(KEY, *DISCRETE, num_particles=2, tolerance=0.005)
+    assert_agrees(summary, math.log(7))
+    assert summary.standard_error < 0.005 and "log Z" in str(summary)
+    block = uis.importance_block(*DISCRETE, num_particles=2)
+    assert_biased(run(block, summary.num_replicates).log_z, math.log(7))
+
+
+@pytest.mark.slow
+def test_the_tolerance_is_met_on_ten_keys_with_draws_that_miss_the_support():
+    for key in jax.random.split(KEY, 10):
+        summary = uis.evidence(key, *HOLES, tolerance=0.001)
+        assert_agrees(summary, math.log(HOLES_Z))
+        assert 0.0005 < summary.standard_error < 0.001
+
+
+@pytest.mark.slow
+def test_it_has_the_warnings_of_estimate_and_one_on_rounding():
+    heavy = uis.evidence(KEY, *uis.examples.exponential(1.3)[:2])
+    assert any("heavy tail" in warning for warning in heavy.warnings)
+    proposal = proposals.student_t(0.0)
+    coarse = uis.evidence(KEY, lambda x: standard(x) - 1e5, proposal)
+    assert "float32 rounds log Z" in coarse.warnings[0]
+    with jax.enable_x64():
+        fine = uis.evidence(KEY, lambda x: standard(x) - 1e5, proposals.student_t(0.0))
+    assert_agrees(fine, LOG_ROOT_2PI - 1e5)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"tolerance": 0}, ValueError, "must be positive"),
+        ({"tolerance": [0.1, 0.1]}, ValueError, "one number"),
+        ({"tolerance": 0.1, "num_replicates": 9}, TypeError, "not both"),
+        ({"tolerance": 1e-7}, RuntimeError, "max_cost"),
+    ],
+)
+def test_bad_requests_name_the_cure(options, error, message):
+    with pytest.raises(error, match=message):
+        uis.evidence(KEY, *DISCRETE, **options)
+
+
+def normalisation_warnings(log_density, proposal):
+    return [
+        " ".join(
+            run_pilot(key, log_density, proposal, None, needs_normalised=True).warnings
+        )
+        for key in jax.random.split(KEY, 10)
+    ]
+
+
+@pytest.mark.parametrize(("size", "offset"), [(1, 0.92), (3, -0.2), (20, 40)])
+@pytest.mark.slow
+def test_a_log_prob_that_is_not_normalised_is_caught(size, offset):
+    law = proposals.student_t(jnp.zeros(size))
+    careless = uis.Proposal(
+        lambda *a: law.sample(*a), lambda x: law.log_prob(x) + offset
+    )
+    for text in normalisation_warnings(standard, careless):
+        assert float(text.split("about ")[1].split()[0]) == pytest.approx(offset, 0.1)
+    assert "not normalised" in uis.evidence(KEY, standard, careless).warnings[0]
+
+
+NORMALISED = {
+    **{name: AGREEING[name] for name in AGREEING if name != "unnormalised"},
+    "foreign": (standard, dist.StudentT(2.0, jnp.zeros(3)).to_event()),
+    "a box": (lambda x: jnp.log(x > 0) + jnp.log(x < 1), dist.Uniform()),
+}
+
+
+@pytest.mark.parametrize("name", NORMALISED)
+@pytest.mark.slow
+def test_a_normalised_log_prob_raises_no_alarm(name):
+    assert normalisation_warnings(*NORMALISED[name]) == [""] * 10
+
+
+def summary_of(values):
+    ones = np.ones(len(values))
+    return uis.summarize(uis.Estimate(values, ones, ones, 0 * ones.astype(int)))
+
+
+@given(st.floats(-2000, 2000), st.floats(1e-3, 3), st.floats(1e-3, 3))
+def test_a_bayes_factor_adds_variances_and_inverts(gap, first_spread, second_spread):
+    signs = np.tile([1.0, -1.0], 50)
+    first, second = (
+        summary_of(gap + first_spread * signs),
+        summary_of(second_spread * signs),
+    )
+    factor, inverse = first.bayes_factor(second), second.bayes_factor(first)
+    assert factor.log_value == pytest.approx(gap, abs=1e-9) == -inverse.log_value
+    error = math.hypot(first_spread, second_spread) / math.sqrt(99)
+    assert factor.standard_error == pytest.approx(error)
+    assert factor.interval()[0] <= factor.value <= factor.interval()[1]
+    assert pickle.loads(pickle.dumps(factor)) == factor and "Bayes" in str(factor)
+
+
+@pytest.mark.slow
+def test_a_bayes_factor_carries_warnings_and_refuses_means():
+    sound, short = summary_of(np.arange(100.0)), summary_of(np.arange(5.0))
+    assert "In the denominator: 5 replicates" in str(sound.bayes_factor(short))
+    for other in (uis.estimate(KEY, *EXPONENTIAL), summary_of(np.ones((40, 2))), 1.0):
+        with pytest.raises(TypeError, match="two summaries of log Z"):
+            sound.bayes_factor(other)
+
+
+@pytest.mark.parametrize("name", evidence.PROBLEMS)
+@pytest.mark.heavy
+@pytest.mark.slow
+def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
+    problem = evidence.PROBLEMS[name]()
+    nuts = evidence.nuts_draws(problem, warm_up=1000, num_draws=4000)
+    for proposal in (
+        proposals.fit(FIT_KEY, problem.log_density, problem.start),
+        proposals.from_draws(nuts(FIT_KEY)),
+    ):
+        summary = uis.evidence(KEY, problem.log_density, proposal)
+        assert not summary.warnings and summary.standard_error < 0.01, summary
+        error = math.hypot(summary.standard_error, problem.log_z_error)
+        assert abs(summary.mean - problem.log_z) < TOLERANCE * error
+
+
+def test_from_draws_finds_two_modes_and_one_normal():
+    rng, target = np.random.default_rng(0), hard_targets.two_modes()
+    centres = rng.choice([3, -3], (4000, 1), p=[0.3, 0.7])
+    proposal = proposals.from_draws(centres + 0.5 * rng.standard_normal((4000, 5)))
+    log_weights = uis.diagnostics.log_weights(KEY, target.log_density, proposal)
+    assert uis.diagnostics.check_weights(log_weights).ess_fraction > 0.6
+    assert_unbiased(np.exp(log_weights), 1)
+    plain = proposals.from_draws(rng.standard_normal((4000, 5)))
+    assert plain.sample.args[0].num_components == 3  # one, and its two defences
+
+
+@pytest.mark.slow
+def test_draws_from_the_wrong_law_only_cost_precision():
+    for seed in range(10):
+        draws = 0.5 + 1.3 * np.random.default_rng(seed).standard_normal((200, 2))
+        summary = uis.evidence(
+            jax.random.key(seed), standard, proposals.from_draws(draws)
+        )
+        assert_agrees(summary, 2 * LOG_ROOT_2PI)
+
+
+def test_from_draws_reads_every_container_alike():
+    chains = np.random.default_rng(0).standard_normal((2, 100, 3)).astype(np.float32)
+    sites = {"a": chains[..., 0], "b": chains[..., 1:]}
+    flat = jax.tree.map(lambda x: x.reshape(200, *x.shape[2:]), sites)
+    is_old = arviz.__version__.startswith("0.")
+    data = arviz.from_dict(sites if is_old else {"posterior": sites})
+    expected = proposals.from_draws(flat).log_prob({"a": 1.0, "b": jnp.ones(2)})
+    for proposal in (
+        proposals.from_draws(sites, num_batch_axes=2),
+        proposals.from_draws(data),
+        proposals.from_draws(data.posterior),
+        proposals.from_draws(arviz.extract(data)),
+        proposals.from_draws(blackjax.mcmc.hmc.HMCState(flat, np.zeros(200), flat)),
+        pickle.loads(pickle.dumps(proposals.from_draws(flat))),
+    ):
+        assert proposal.log_prob({"a": 1.0, "b": jnp.ones(2)}) == expected
+
+
+NOISE = np.random.default_rng(0).standard_normal((400, 3)).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("draws", "error", "message"),
+    [
+        (NOISE.reshape(4, 100, 3), ValueError, "num_batch_axes=2"),
+        (np.repeat(NOISE[:4], 100, axis=0), ValueError, "4 distinct draws"),
+        (special.softmax(NOISE, axis=1), ValueError, "lie on a plane"),
+        ({"a": NOISE, "b": np.ones(400)}, ValueError, "lie on a plane"),
+        ({"a": NOISE, "b": NOISE[:9]}, ValueError, "same axes"),
+        ({"a": NOISE, "k": np.arange(400)}, TypeError, "must be real"),
+        (np.where(NOISE > 2, np.nan, NOISE), ValueError, "NaN"),
+    ],
+)
+def test_bad_draws_name_the_cure(draws, error, message):
+    with pytest.raises(error, match=message):
+        proposals.from_draws(draws)
+
+
+def many_supports():
+    top = numpyro.sample("top", dist.LogNormal())
+    numpyro.sample("below", dist.Uniform(-1, top))
+    numpyro.sample("negative", dist.TruncatedNormal(high=0.0))
+    numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+    numpyro.sample("factor", dist.LKJCholesky(3))
+    numpyro.deterministic("twice", 2 * top)
+    with numpyro.plate("rows", 3):
+        seen = np.array([True, False, True])
+        numpyro.sample("y", dist.Gamma(2, top), obs=np.ones(3), obs_mask=seen)
+
+
+@pytest.mark.slow
+def test_unconstrain_undoes_constrain():
+    posterior = from_model(many_supports)
+    positions = proposals.normal(posterior.initial_position).sample(KEY, 20)
+    values = jax.vmap(posterior.constrain)(positions)
+    back = posterior.unconstrain(values)
+    assert back.keys() == positions.keys()
+    for name in positions:
+        np.testing.assert_allclose(back[name], positions[name], atol=2e-3)
+    in_chains = jax.tree.map(lambda x: x.reshape(2, 10, *x.shape[1:]), values)
+    assert posterior.unconstrain(in_chains, num_batch_axes=2)["top"].shape == (20,)
+    with pytest.raises(ValueError, match="num_batch_axes=2"):
+        posterior.unconstrain(in_chains)
+    with pytest.raises(ValueError, match=r"lack the latent sites \['below'"):
+        posterior.unconstrain({"top": values["top"]})
+
+
+@pytest.mark.slow
+def test_the_evidence_of_a_numpyro_model_from_its_own_run():
+    def model():
+        chance = numpyro.sample("chance", dist.Beta(2, 3))
+        numpyro.deterministic("odds", chance / (1 - chance))
+        numpyro.sample("count", dist.Binomial(20, chance), obs=13)
+
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=200, num_samples=500, progress_bar=False
+    )
+    mcmc.run(FIT_KEY)
+    posterior = from_model(model)
+    proposal = proposals.from_draws(posterior.unconstrain(mcmc.get_samples()))
+    summary = uis.evidence(KEY, posterior.log_density, proposal)
+    assert_agrees(summary, stats.betabinom.logpmf(13, 20, 2, 3))
+    with pytest.raises(TypeError, match="get_samples"):
+        proposals.from_draws(mcmc)
