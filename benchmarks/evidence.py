@@ -1,5 +1,6 @@
 """The error in log Z against seconds, beside tempered SMC and bridge sampling."""
 
+import functools
 import json
 import math
 import subprocess
@@ -96,22 +97,22 @@ METHODS = {
     "NUTS, bridge": evidence_peers.bridge,
     "tempered SMC": evidence_peers.tempered_smc,
 }
-# For each method, the settings to try: the best at the goal stands for it.
+# The arguments to try for each method. Those that reach the goal soonest stand for it.
 SETTINGS = {
     "pima": {
-        "jit of laplace, log_normalizer": [(2,), (8,), (64,)],
-        "NUTS, bridge": [(100, 200), (100, 400), (200, 2000)],
-        "tempered SMC": [(1000, 1), (1000, 3), (4000, 1)],
+        "jit of laplace, log_normalizer": [(2,), (64,)],
+        "NUTS, bridge": [(100, 400), (100, 600), (100, 1000)],
+        "tempered SMC": [(2000, 2, 1), (2000, 4, 2, 0.5)],
     },
     "german_credit": {
-        "jit of laplace, log_normalizer": [(32,), (64,), (256,)],
-        "NUTS, bridge": [(150, 2000), (150, 4000), (400, 4000)],
-        "tempered SMC": [(1000, 1), (1000, 3)],
+        "jit of laplace, log_normalizer": [(32,), (256,)],
+        "NUTS, bridge": [(400, 3000), (400, 5000)],
+        "tempered SMC": [(1000, 4, 2), (1000, 6, 2, 0.5)],
     },
     "sonar": {
-        "jit of laplace, log_normalizer": [(512, 256), (2048, 256)],
-        "NUTS, bridge": [(300, 8000), (1000, 16000)],
-        "tempered SMC": [(2000, 1), (2000, 3)],
+        "jit of laplace, log_normalizer": [(256, 256), (1024, 256)],
+        "NUTS, bridge": [(500, 8000)],
+        "tempered SMC": [(1000, 10, 2), (2000, 10, 2, 0.5)],
     },
 }
 
@@ -122,6 +123,7 @@ def measure(name, method, setting, key, runs):
     log_z = METHODS[method](problem, *setting)
     keys = jax.random.split(key, runs + 1)
     log_z(keys[0])
+    print(name, method, setting, file=sys.stderr)
     seconds, values = np.array([harness.timed(log_z, key) for key in keys[1:]]).T
     jax.clear_caches()
     error, median = np.sqrt(np.mean((values - problem.log_z) ** 2)), np.median(seconds)
@@ -145,7 +147,8 @@ def first_call(name, method, setting):
     print(json.dumps([time.perf_counter() - started, value - problem.log_z]))
 
 
-def cold(name, method, setting=()):
+@functools.cache
+def cold(name, method, setting):
     """The same in a fresh interpreter, after its imports."""
     code = f"from benchmarks.evidence import *; first_call{name, method, setting}"
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
@@ -197,7 +200,7 @@ def draw(rows):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=12)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
     key = jax.random.key(options.seed)
@@ -208,16 +211,16 @@ def main():
 
     rows = []
     for name in [name for name in options.only if name in SETTINGS]:
-        rows.append(measure(name, "fit, evidence", (), key, 3))
+        rows.append(measure(name, "fit, evidence", (), key, 2))
         for method, settings in SETTINGS[name].items():
-            runs = options.runs * (5 if name == "pima" and "SMC" not in method else 1)
+            runs = options.runs * (3 if name == "pima" else 1)
             runs = runs // 2 if "SMC" in method else runs
             rows += [measure(name, method, setting, key, runs) for setting in settings]
     calls = [
         dict(
             zip(
                 ["problem", "method", "seconds", "error"],
-                [name, method, *cold(name, method)],
+                [name, method, *cold(name, method, ())],
                 strict=True,
             )
         )

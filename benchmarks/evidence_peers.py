@@ -6,32 +6,18 @@ import jax.numpy as jnp
 from blackjax.smc import resampling
 from jax.scipy.stats import multivariate_normal, norm
 
-_LEAPFROG_STEPS = 3
+from benchmarks.peers import nuts_chain
+
 _BRIDGE_ITERATIONS = 20
 
 
 def nuts_draws(problem, warm_up, num_draws):
     """`key -> draws` of one chain, with the warm-up of a dense mass matrix."""
 
-    def guarded(position):
-        # Far out, the kinetic energy can overflow to -inf, and NUTS would move there.
-        value = problem.log_density(position)
-        return jnp.where(value > -1e12, value, -jnp.inf)
-
     def draws(key):
         warm_key, key = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, guarded, is_mass_matrix_diagonal=False
-        )
         start = jax.tree.map(lambda x: jnp.asarray(x, float), problem.start)
-        (state, parameters), _ = adaptation.run(warm_key, start, num_steps=warm_up)
-        kernel = blackjax.nuts(guarded, **parameters)
-
-        def step(state, key):
-            state, _ = kernel.step(key, state)
-            return state, state.position
-
-        return jax.lax.scan(step, state, jax.random.split(key, num_draws))[1]
+        return nuts_chain(problem.log_density, start, warm_key, warm_up)(key, num_draws)
 
     return jax.jit(draws)
 
@@ -62,11 +48,12 @@ def bridge(problem, warm_up, num_draws):
     return jax.jit(log_z)
 
 
-def tempered_smc(problem, num_particles, num_moves, target_ess=0.8):
+def tempered_smc(problem, num_particles, num_moves, leapfrog_steps, target_ess=0.8):
     """BlackJAX's adaptive tempering from the prior, with HMC tuned at every stage.
 
     The mass matrix is the particles' covariance, and the step size follows the
-    acceptance rate.
+    acceptance rate. Few leapfrog steps are best: after half an orbit, a particle has
+    the likelihood that it began with.
     """
     size = len(problem.start)
 
@@ -79,7 +66,7 @@ def tempered_smc(problem, num_particles, num_moves, target_ess=0.8):
         covariance = jnp.cov(state.particles.T, aweights=state.weights)
 
         def move(key, position, log_density):
-            hmc = blackjax.hmc(log_density, step_size, covariance, _LEAPFROG_STEPS)
+            hmc = blackjax.hmc(log_density, step_size, covariance, leapfrog_steps)
             return hmc.step(key, position)
 
         smc = blackjax.adaptive_tempered_smc(

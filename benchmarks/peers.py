@@ -50,8 +50,8 @@ def in_chunks(one, count, chunk):
     return jax.jit(lambda key: jax.lax.map(jax.vmap(one), jax.random.split(key, shape)))
 
 
-def nuts_sampler(log_density, start, key, warm_up):
-    """Tune NUTS with a dense mass matrix; return `(key, chains, steps) -> draws`."""
+def nuts_chain(log_density, start, key, warm_up):
+    """Tune NUTS with a dense mass matrix; return `(key, steps) -> draws`."""
 
     def guarded(position):
         # Far out, the kinetic energy can overflow to -inf, and NUTS would move there.
@@ -70,6 +70,13 @@ def nuts_sampler(log_density, start, key, warm_up):
             return state, state.position
 
         return jax.lax.scan(step, state, jax.random.split(key, steps))[1]
+
+    return chain
+
+
+def nuts_sampler(*tuning, **options):
+    """The same for several chains, compiled: `(key, chains, steps) -> draws`."""
+    chain = nuts_chain(*tuning, **options)
 
     def sample(key, chains, steps):
         if chains == 1:  # vmap would make one chain pay for the batched tree

@@ -85,7 +85,7 @@ def fit(
         initial_position: A pytree of real arrays, shaped like a particle.
         num_draws: Draws in each round.
         max_rounds: The most rounds.
-        max_components: The most components.
+        max_components: The most components, without the defensive ones.
         on_nan: What later estimates make of points where the density is NaN or +inf.
             With "empty" they count as zero density, and with "fail" they fail their
             replicate. "auto" is "empty" in the far tails if under a millionth of the
@@ -140,7 +140,7 @@ def fit(
             rng,
             target.draw,
             first,
-            _at_modes(search),
+            _at_modes(search, max_components),
             max_rounds,
             max_components,
             advance,
@@ -150,7 +150,7 @@ def fit(
         target, draws, tails, log_density, layout, on_nan, search.is_exhausted
     )
     report = dataclasses.replace(report, modes=_modes(search, layout))
-    sizes = num_rounds, len(candidate.core.shares), draws.proposal.df
+    sizes = num_rounds, len(candidate.core.shares), float(draws.proposal.df)
     info = FitInfo(report, target.cost, *sizes, bool(search.found))
     return draws.proposal.law(layout, start.dtype).proposal(info, findings)
 
@@ -190,15 +190,16 @@ def _first_fence(search: Search, first: Mixture, starts: list[np.ndarray]) -> Fe
     return fence
 
 
-def _at_modes(search: Search) -> Candidate | None:
+def _at_modes(search: Search, max_components: int) -> Candidate | None:
     if not search.found:
         return None
-    core = search.mixture()
-    if len(core.shares) == 1:
-        return Candidate(core, core)
-    mean = core.shares @ core.locs
-    between = (core.locs - mean).T * core.shares @ (core.locs - mean)
-    overall = _em.single(mean, _em.cholesky(core.covariance() + between), core.df)
+    fits = search.mixture()
+    if len(fits.shares) == 1:
+        return Candidate(fits, fits)
+    mean = fits.shares @ fits.locs
+    between = (fits.locs - mean).T * fits.shares @ (fits.locs - mean)
+    overall = _em.single(mean, _em.cholesky(fits.covariance() + between), fits.df)
+    core = fits if len(fits.shares) <= max_components else overall
     # Flatter shares, as Laplace's approximation may underrate a mode.
     return Candidate(core, overall, search.mixture(0.25))
 
