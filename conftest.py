@@ -45,6 +45,13 @@ def pytest_configure(config):
         jax.devices()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:  # each example compiles a program of its own
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+
+
 @pytest.fixture
 def quick_children(pytestconfig, monkeypatch):
     _ask_for_quick_compilation(pytestconfig, monkeypatch)

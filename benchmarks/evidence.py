@@ -123,7 +123,6 @@ def measure(name, method, setting, key, runs):
     log_z = METHODS[method](problem, *setting)
     keys = jax.random.split(key, runs + 1)
     log_z(keys[0])
-    print(name, method, setting, file=sys.stderr)
     seconds, values = np.array([harness.timed(log_z, key) for key in keys[1:]]).T
     jax.clear_caches()
     error, median = np.sqrt(np.mean((values - problem.log_z) ** 2)), np.median(seconds)
@@ -210,7 +209,9 @@ def main():
         return harness.report("evidence", options, {"Runs": rows}, draw(rows))
 
     rows = []
-    for name in [name for name in options.only if name in SETTINGS]:
+    for name in harness.progress(
+        [n for n in options.only if n in SETTINGS], "problems"
+    ):
         rows.append(measure(name, "fit, evidence", (), key, 2))
         for method, settings in SETTINGS[name].items():
             runs = options.runs * (3 if name == "pima" else 1)

@@ -13,16 +13,27 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxuis as uis
-from benchmarks import harness, models
+from benchmarks import harness, models, paper_data
 
-DESIGN, RESPONSE, IS_MISSING = models.incomplete_logistic_data()
+DESIGN, RESPONSE, IS_MISSING = paper_data.incomplete_logistic_data()
 PRIOR_VARIANCE, NEWTON_STEPS, TILE = 10.0, 3, 250
-THEORY = {"SNIS": -2 / 3, "SNIS-LOO": -4 / 5, "Coupling-UIS": -1.0}
-ESTIMATORS = {
-    "SNIS": uis.snis,
-    "SNIS-LOO": uis.snis_loo,
-    "Coupling-UIS": uis.coupling_uis,
+# The slopes of log mean squared error on log cost: in theory, and in the paper.
+SLOPES = {
+    "SNIS": (-2 / 3, -0.65),
+    "SNIS-LOO": (-4 / 5, -0.83),
+    "Coupling-UIS": (-1.0, -1.06),
+    "Coupling-UIS, quasi-random": (-1.0, "-"),
 }
+
+
+def quasi_coupling(key, log_density, proposal, f, num_particles):
+    proposal = uis.proposals.quasi_random(proposal)
+    return uis.coupling_uis(key, log_density, proposal, f, num_particles=num_particles)
+
+
+ESTIMATORS = dict(
+    zip(SLOPES, [uis.snis, uis.snis_loo, uis.coupling_uis, quasi_coupling], strict=True)
+)
 
 
 def impute(key):
@@ -70,106 +81,114 @@ def allocations(quick):
             yield name, size, round(budget / size)
         if budget <= 160_000:
             yield "Coupling-UIS", 5, int(budget // 5)
+            yield "Coupling-UIS, quasi-random", 4, int(budget // 5)
 
 
-def reference(key, count):
+def replicates(name, size, key, count):
+    """One inner estimate for each of `count` fresh imputations."""
+
     def one(key):
         outer_key, key = jax.random.split(key)
-        return inner("Coupling-UIS", 5, key, *impute(outer_key))
+        return inner(name, size, key, *impute(outer_key))
 
-    return uis.summarize_replicates(one, key, count)
+    return uis.replicate(one, key, count)
 
 
-def main():
-    parser = harness.parser(__doc__)
-    parser.add_argument("--repeats", type=int, default=100)
-    options = parser.parse_args()
-    truth_key, key = jax.random.split(harness.fast_key(options.seed))
-    truth = reference(truth_key, 200 if options.quick else 1_000_000)
-    plans = list(allocations(options.quick))
-    stream = jax.jit(
-        lambda key: uis.replicate(
-            impute, key, max(plan[2] for plan in plans), batch_size=TILE
-        )
-    )
-
+def repeated(plans, key, count):
+    """Estimates and costs, with a row for each repeat and a column for each plan."""
+    most = max(plan[2] for plan in plans)
+    stream = jax.jit(lambda key: uis.replicate(impute, key, most, batch_size=TILE))
     runs = []
-    for repeat_key in harness.progress(
-        jax.random.split(key, 4 if options.quick else options.repeats), "repeats"
-    ):
+    for repeat_key in harness.progress(jax.random.split(key, count), "repeats"):
         keys = jax.random.split(repeat_key, len(plans) + 1)
         imputations = stream(keys[-1])
-        runs.append(
-            np.array(
-                [nested(*plan, keys[i], imputations) for i, plan in enumerate(plans)],
-                float,
-            )
-        )
-    estimates, costs = np.moveaxis(runs, 2, 0)
-    if not np.isfinite(estimates).all():
+        results = [nested(*plan, keys[i], imputations) for i, plan in enumerate(plans)]
+        runs.append(np.array(results, float))
+    if not np.isfinite(runs).all():
         raise RuntimeError("A replicate failed.")
+    return np.moveaxis(runs, 2, 0)
 
-    rng, (figure, ax) = (
-        np.random.default_rng(options.seed),
-        plt.subplots(figsize=(5.5, 3.8), layout="constrained"),
-    )
-    slopes, points = [], []
-    for name, theory in THEORY.items():
+
+def slope_error(rng, cost, errors, truth_error):
+    """By a bootstrap over repeats, which also draws the error of the truth."""
+
+    def resampled():
+        shifted = rng.choice(errors, len(errors)) + rng.normal(0, truth_error)
+        return harness.slope(cost, np.mean(shifted**2, axis=0))
+
+    return np.std([resampled() for _ in range(1000)])
+
+
+def slopes(options, key, truth):
+    plans = list(allocations(options.quick))
+    estimates, costs = repeated(plans, key, 4 if options.quick else options.repeats)
+    rng = np.random.default_rng(options.seed)
+    figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    fits, points = [], []
+    for name, (theory, paper) in SLOPES.items():
         own = [i for i, plan in enumerate(plans) if plan[0] == name]
         errors, cost = estimates[:, own] - truth.mean, costs[:, own].mean(axis=0)
         mse = np.mean(errors**2, axis=0)
-        resampled = [
-            harness.slope(
-                cost,
-                np.mean(
-                    (
-                        rng.choice(errors, len(errors))
-                        + rng.normal(0, truth.standard_error)
-                    )
-                    ** 2,
-                    axis=0,
-                ),
-            )
-            for _ in range(1000)
-        ]
         fitted = harness.slope(cost, mse)
-        slopes.append(
-            {
-                "method": name,
-                "slope": fitted,
-                "standard error": np.std(resampled),
-                "theory": theory,
-            }
+        error = slope_error(rng, cost, errors, truth.standard_error)
+        row = name, fitted, error, paper, theory
+        fits.append(
+            dict(zip(["method", "slope", "error", "paper", "theory"], row, strict=True))
         )
+        columns = ["method", "N", "M", "cost", "bias", "MSE"]
         for i, *row in zip(own, cost, errors.mean(axis=0), mse, strict=True):
-            points.append(
-                dict(
-                    zip(
-                        ["method", "N", "M", "cost", "bias", "MSE"],
-                        [*plans[i], *row],
-                        strict=True,
-                    )
-                )
-            )
-        ax.loglog(cost, mse, "o-", label=f"{name}, slope {fitted:.2f}")
-    ax.set(
+            points.append(dict(zip(columns, [*plans[i], *row], strict=True)))
+        axes.loglog(cost, mse, "o-", label=f"{name}, slope {fitted:.2f}")
+    axes.set(
         xlabel="weight evaluations",
         ylabel="mean squared error",
         title="Multiple imputation",
     )
-    ax.legend()
-    setting = {
+    axes.legend()
+    return {"Slopes": fits, "Points": points}, figure
+
+
+def draw_intervals(batches, truth):
+    """The 95% interval so far, as imputations are added."""
+    figure, axes = plt.subplots(figsize=(6.5, 3.2), layout="constrained")
+    for label, batch in batches.items():
+        values = np.asarray(batch.value, float)
+        counts = np.unique(np.geomspace(100, len(values), 200).astype(int))
+        means = np.cumsum(values)[counts - 1] / counts
+        margins = 1.96 * values.std() / np.sqrt(counts)
+        cost = float(batch.cost.mean())
+        axes.semilogx(counts, means, label=f"{label}: {cost:.0f} evaluations for each")
+        axes.fill_between(counts, means - margins, means + margins, alpha=0.25)
+    axes.axhline(truth.mean, color="black", linestyle=":", label="the right answer")
+    axes.set(xlabel="imputed data sets", ylabel="posterior mean, with 95% interval")
+    axes.margins(x=0)
+    axes.legend()
+    return figure
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--repeats", type=int, default=200)
+    options = parser.parse_args()
+    truth_key, key, *keys = jax.random.split(harness.fast_key(options.seed), 4)
+    count = 200 if options.quick else 1_000_000
+    truth = uis.summarize(replicates("Coupling-UIS", 5, truth_key, count))
+    data = {
         "truth": f"{truth.mean:.5f}",
         "standard error": truth.standard_error,
         "positive responses": RESPONSE.sum(),
         "missing entries": IS_MISSING.sum(),
     }
-    harness.report(
-        "imputation",
-        options,
-        {"Data": [setting], "Slopes": slopes, "Points": points},
-        figure,
-    )
+    tables, figure = slopes(options, key, truth)
+    harness.report("imputation", options, {"Data": [data], **tables}, figure)
+    if not options.quick:
+        batches = {
+            "plain importance sampling": replicates("SNIS", 16, keys[0], 100_000),
+            "jaxuis": replicates("Coupling-UIS", 5, keys[1], 100_000),
+        }
+        draw_intervals(batches, truth).savefig(
+            options.output / "intervals.png", dpi=110
+        )
 
 
 if __name__ == "__main__":

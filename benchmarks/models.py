@@ -70,16 +70,6 @@ def quasi_exponential(p):
     return log_density, uis.Proposal(sample, proposal.log_prob)
 
 
-def incomplete_logistic_data(seed=0):
-    """Covariates, responses and a mask of missing entries, by the paper's recipe."""
-    rng = np.random.default_rng(seed)
-    design = rng.standard_normal((100, 10))
-    beta = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0, 0, 0, 0, 0])
-    response = rng.random(100) < 1 / (1 + np.exp(-design @ beta))
-    is_missing = rng.random(design.shape) < np.where(response, 0.4, 0.2)[:, None]
-    return design, response, is_missing
-
-
 class RandomGraphs:
     """An exponential random graph model with edges and two-stars as statistics.
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 
 import jaxuis as uis
-from benchmarks import fresh, harness, models, peers
+from benchmarks import fresh, harness, models, paper_data, peers
 
 
 def with_laplace(log_density, size):
@@ -22,7 +22,7 @@ def with_laplace(log_density, size):
 
 def logistic():
     return with_laplace(
-        models.logistic_posterior(*models.incomplete_logistic_data()[:2], 10.0), 10
+        models.logistic_posterior(*paper_data.incomplete_logistic_data()[:2], 10.0), 10
     )
 
 

@@ -47,7 +47,7 @@ class Example(NamedTuple):
 def exponential(p: float) -> Example:
     """Target Exp(1) and proposal Exp(k), with k = p / (p - 1): p weight moments.
 
-    Example:
+    Examples:
         >>> round(uis.examples.exponential(p=3).weight_variance, 4)
         0.3333
     """
@@ -70,7 +70,12 @@ def exponential(p: float) -> Example:
 
 
 def normal(variance: float) -> Example:
-    """Target N(0, 1) and proposal N(0, variance). Below 1, the weight is unbounded."""
+    """Target N(0, 1) and proposal N(0, variance). Below 1, the weight is unbounded.
+
+    Examples:
+        >>> float(uis.examples.normal(variance=0.75).weight_moments)
+        4.0
+    """
     if not variance > 0:
         raise ValueError(f"variance must be positive, but it is {variance}.")
     limits = math.inf, 0.0, math.inf
@@ -89,7 +94,12 @@ def normal(variance: float) -> Example:
 
 
 def gamma() -> Example:
-    """Target Gamma(2, 1) and proposal Exp(1): ω(x) = x has all moments, no bound."""
+    """Target Gamma(2, 1) and proposal Exp(1): ω(x) = x has all moments, no bound.
+
+    Examples:
+        >>> float(uis.examples.gamma().mean)
+        2.0
+    """
     return Example(
         lambda x: jnp.log(jnp.maximum(x, 0)) - x,
         _exponential_proposal(1.0),
@@ -107,6 +117,10 @@ def polynomial_tail(p: float, k: int | None = None) -> Example:
 
     The weight has exactly p moments, and IMH converges no faster than t^(1-p), up to
     logarithms. `k` is an integer above 1 / (p - 1); by default the least.
+
+    Examples:
+        >>> float(uis.examples.polynomial_tail(p=3).mean)
+        4.0
     """
     _check_exponent(p)
     least = math.floor(1 / (p - 1)) + 1

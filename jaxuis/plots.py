@@ -29,7 +29,11 @@ __all__ = [
 
 
 def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """P(τ > t) on log-log axes, where p finite weight moments give a slope of -p."""
+    """P(τ > t) on log-log axes, where p finite weight moments give a slope of -p.
+
+    Examples:
+        >>> axes = uis.plots.meeting_times([1, 1, 1, 1, 2, 2, 3, 7])
+    """
     ordered = np.sort(as_times(times)[1])
     steps = _steps(ordered[-1])[1:]
     survival = 1 - np.searchsorted(ordered, steps, side="right") / len(ordered)
@@ -39,7 +43,11 @@ def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> An
 
 
 def tv_bound(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """`diagnostics.tv_upper_bound` against t + 1, ± two standard errors."""
+    """`diagnostics.tv_upper_bound` against t + 1, ± two standard errors.
+
+    Examples:
+        >>> axes = uis.plots.tv_bound([1, 1, 1, 1, 2, 2, 3, 7])
+    """
     steps = _steps(np.max(as_times(times)[1]))
     bound, error = diagnostics.tv_upper_bound(times, steps)
     shown = bound > 0
@@ -54,7 +62,12 @@ def tv_bound(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
 
 def weight_tail(log_weights: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """The weights' survival function, which should fall faster than the dotted line."""
+    """The weights' survival function, which should fall faster than the dotted line.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> axes = uis.plots.weight_tail(jax.random.normal(key, (1000,)))
+    """
     report = diagnostics.check_weights(log_weights)
     if report.ess == 0:
         raise ValueError(
@@ -95,6 +108,13 @@ def signed_histogram(
         density: A true density to draw beside it.
         label: For the legend.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> def one(key):
+        ...     return uis.signed_sample(key, *problem, num_particles=4)
+        >>> key = jax.random.key(0)
+        >>> axes = uis.plots.signed_histogram(uis.replicate(one, key, 500))
     """
     outcomes.check_all_ok(samples.status)
     particles = trees.merge_axes(samples.particles, samples.weights.ndim)
@@ -116,7 +136,17 @@ def signed_histogram(
 
 
 def inefficiency(methods: Mapping[str, Sequence[Summary]], *, ax: Any = None) -> Any:
-    """Variance times cost, summed over coordinates, against cost: a line a method."""
+    """Variance times cost, summed over coordinates, against cost: a line a method.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> def summary(n):
+        ...     return uis.summarize_replicates(
+        ...         lambda key: uis.snis(key, *problem, num_particles=n), key, 100
+        ...     )
+        >>> axes = uis.plots.inefficiency({"SNIS": [summary(4), summary(16)]})
+    """
     ax = _axes(ax, "mean cost of a replicate", "variance x cost")
     for name, summaries in methods.items():
         totals = [sum(map(np.sum, jax.tree.leaves(s.inefficiency))) for s in summaries]

@@ -31,7 +31,7 @@ def median_of_means(estimates: PyTree, delta: float = 0.05) -> PyTree:
     With probability 1 - δ, its error is below σ √(32 log(1/δ) / n). The groups'
     sizes differ by at most one, so that no replicate is left out.
 
-    Example:
+    Examples:
         >>> float(uis.robust.median_of_means(jnp.ones(240).at[0].set(1e9)))
         1.0
     """
@@ -49,7 +49,7 @@ def lee_valiant(estimates: PyTree, delta: float = 0.05) -> PyTree:
     and withstands ⌊B⌋ wild ones. The paper's B = log(1/δ) / 3 is meant for small δ.
     Here B is at least 1 and κ a median of at least 3, which matters for δ ≥ 0.05.
 
-    Example:
+    Examples:
         >>> float(uis.robust.lee_valiant(jnp.ones(240).at[0].set(1e9)))
         1.0
     """
@@ -81,6 +81,12 @@ def minsker_ndaoud(
     to the power `-power`. With rare events some groups are nearly constant, and would
     take all the weight. So if a variance is under a tenth of the typical one, which is
     the least of the largest third, all variances are floored at up to that value.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> values = (1 + jax.random.normal(key, (1000,))).at[0].set(1e6)
+        >>> round(float(uis.robust.minsker_ndaoud(values)))
+        1
     """
     groups = math.ceil(math.log(3 / checks.check_probability("delta", delta)))
 
@@ -110,6 +116,12 @@ def mom_snis(
 
     Each has `num_particles`. SNIS is biased, so the bound of `median_of_means` holds
     only above a threshold that depends on the problem.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> round(float(uis.robust.mom_snis(key, *problem, num_particles=100).value))
+        1
     """
     keys = jax.random.split(checks.check_key(key), _num_groups(delta))
     runs = jax.vmap(

@@ -90,11 +90,11 @@ def test_a_prior_with_bounds_is_kept_as_the_start_on_ten_keys(x64):
     )
 
 
-@pytest.mark.parametrize("name", ["funnel", "skewed", "two_modes"])
+@pytest.mark.parametrize("name", ["funnel", "skewed"])
 @pytest.mark.heavy
 def test_it_reaches_targets_where_plain_weights_fail(name):
     log_density, start, log_z, _ = getattr(hard_targets, name)()
-    first = proposals.normal(start, 3.0 if name == "two_modes" else 1.0)
+    first = proposals.normal(start)
     plain = uis.importance_block(log_density, first, num_particles=1000)
     assert_biased(run(plain, 100).log_z, log_z)
     sampler = proposals.annealed(TUNE_KEY, log_density, first)

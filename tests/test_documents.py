@@ -1,5 +1,7 @@
 """Everything that a reader is shown runs: pages, notebooks and benchmarks."""
 
+import inspect
+import itertools
 import json
 import os
 import re
@@ -34,13 +36,20 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
         exec(code, {})
 
 
+MODULES = [uis, uis.proposals, uis.diagnostics, uis.robust, uis.plots, uis.examples]
+MODULES += [getattr(uis.integrations, name) for name in uis.integrations.__all__]
+PUBLIC = [(module, name) for module in MODULES for name in module.__all__]
+
+
 def test_the_interface_page_lists_every_public_name():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    modules = [uis, uis.proposals, uis.diagnostics, uis.robust, uis.plots, uis.examples]
-    modules += [getattr(uis.integrations, name) for name in uis.integrations.__all__]
-    assert [
-        name for module in modules for name in module.__all__ if f"`{name}" not in text
-    ] == []
+    assert [name for _, name in PUBLIC if f"`{name}" not in text] == []
+
+
+def test_every_public_function_has_an_example():
+    functions = [f for f in itertools.starmap(getattr, PUBLIC) if inspect.isfunction(f)]
+    assert len(functions) > 50
+    assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == []
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)

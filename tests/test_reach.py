@@ -23,6 +23,7 @@ def errors(summary, truth):
 @pytest.mark.parametrize(
     ("name", "num_modes"), [("two_modes", 2), ("switching_labels", 6)]
 )
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_every_mode_is_found_on_ten_keys(name, num_modes):
     target = getattr(hard_targets, name)()

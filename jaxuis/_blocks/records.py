@@ -172,7 +172,7 @@ class WeightedProposal:
         cost: Evaluations of the density for each particle.
         info: What `proposals.annealed` found; otherwise None.
 
-    Example:
+    Examples:
         >>> def mirrored(key, log_density, n):  # in pairs, x and -x
         ...     x = 1.5 * jax.random.normal(key, ((n + 1) // 2,))
         ...     x = jnp.concatenate([x, -x])[:n]

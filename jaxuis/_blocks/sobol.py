@@ -30,7 +30,7 @@ def quasi_uniforms(key: Array, n: int, dimension: int, *, dtype: Any = float) ->
         dimension: Their coordinates. Take all that a particle needs from one call.
         dtype: float32 or float64. By default JAX's own float.
 
-    Example:
+    Examples:
         >>> def sample(key, n):  # an exponential law, by its inverse CDF
         ...     return -jnp.log(uis.proposals.quasi_uniforms(key, n, 1)[:, 0])
         >>> proposal = uis.Proposal(sample, lambda x: jnp.where(x > 0, -x, -jnp.inf))

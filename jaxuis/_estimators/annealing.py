@@ -69,6 +69,14 @@ def annealed_block(
         num_moves: Kernel steps at each β.
         evaluations_per_move: What one step of `kernel` adds to the cost. By default
             1, or the leapfrog steps of the default kernel.
+
+    Examples:
+        >>> start = uis.proposals.normal(0.0, 2.0)
+        >>> block = uis.annealed_block(lambda x: -(x - 3) ** 2, start, schedule=8)
+        >>> key = jax.random.key(0)
+        >>> batch = uis.replicate(lambda key: uis.debias(key, block), key, 200)
+        >>> round(float(batch.value.mean()))
+        3
     """
     refuse_weighted(proposal, "annealed_block")
     betas = _betas(schedule)

@@ -96,7 +96,7 @@ def coupling_uis(
             the starting order or the accept step. It is about half as efficient.
         max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.student_t(0.0, 1.5)
         >>> def one(key):
         ...     return uis.coupling_uis(
@@ -140,7 +140,7 @@ def debias(
         cost_per_block: What a block adds to `cost`. By default `block.cost` if it
             has that attribute, or else 1.
 
-    Example:
+    Examples:
         >>> def block(key):  # E[exp(X) X] / E[exp(X)] = 0.25 for X ~ N(0, 0.5²)
         ...     x = 0.5 * jax.random.normal(key)
         ...     return x, x

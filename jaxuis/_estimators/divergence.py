@@ -36,7 +36,7 @@ def kl_divergence(
     The proposal need not be reparametrisable. The arguments, the cost and the guarantee
     for derivatives are those of `coupling_uis`.
 
-    Example:
+    Examples:
         >>> target, proposal = uis.proposals.normal(1.0), uis.proposals.normal(0.0)
         >>> def one(key):
         ...     return uis.kl_divergence(

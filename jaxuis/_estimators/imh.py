@@ -35,6 +35,13 @@ def imh(
     of order n^(-1 - η (p - 2)), below that of SNIS. The default is η = ½, which adds
     nothing to the asymptotic variance. For a given budget, one particle a step
     gives the least bias. The cost is that of `num_steps + 1` blocks.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> chain = uis.imh(key, *problem, num_steps=5000)
+        >>> round(float(chain.value))
+        1
     """
     num_steps = check_count("num_steps", num_steps)
     if burn_in is None:

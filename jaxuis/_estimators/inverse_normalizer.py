@@ -145,7 +145,7 @@ def inverse_normalizer(
         max_terms: As in `taylor_uis`.
         max_redraws: As in `coupling_uis`.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.normal(0.0)
         >>> result = uis.inverse_normalizer(
         ...     jax.random.key(0), lambda x: proposal.log_prob(x) - 300, proposal,

@@ -51,7 +51,7 @@ def likelihood_loss(
         max_steps: As in `coupling_uis`.
         max_redraws: As in `coupling_uis`.
 
-    Example:
+    Examples:
         >>> def loss(parameters, key):  # z ~ N(mean, 1), and 2 is seen from N(z, 1)
         ...     def log_joint(z):
         ...         return -(z - parameters["mean"]) ** 2 / 2 - (2 - z) ** 2 / 2

@@ -31,7 +31,7 @@ def log_normalizer(
     guarantee for derivatives, are those of `coupling_uis`. To maximise a likelihood,
     `likelihood_loss` is cheaper.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.student_t(0.0, 1.5)
         >>> def log_z(variance, key):  # the truth is log(2π variance) / 2
         ...     return uis.log_normalizer(

@@ -55,7 +55,7 @@ def mlmc_rho(weight_moments: float, f_moments: float = math.inf) -> float:
         weight_moments: How many moments the weight has under the proposal.
         f_moments: How many f has.
 
-    Example:
+    Examples:
         >>> round(uis.mlmc_rho(3), 4)
         0.6141
     """
@@ -96,6 +96,12 @@ def mlmc_uis(
         max_levels: The largest R before `Status.TRUNCATED`.
         max_redraws: If no draw had weight, so many more pairs of blocks are tried,
             and counted in the cost, before `Status.ZERO_WEIGHTS`.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> round(float(uis.mlmc_uis(key, *problem, level=10, rho=0.6).value))
+        1
     """
     refuse_weighted(proposal, "mlmc_uis", "coupling_uis")
     count = 2 ** (checks.check_count("level", level, minimum=0) + 1)

@@ -123,7 +123,7 @@ def signed_sample(
 
     The arguments and the cost are those of `coupling_uis`.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=3)[:2]
         >>> sample = uis.signed_sample(jax.random.key(0), *problem, num_particles=4)
         >>> sample.particles.shape, round(float(sample.weights.sum()), 4)

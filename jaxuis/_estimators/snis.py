@@ -39,7 +39,7 @@ def importance_block(
 
     Its log Ẑ is the IWAE bound. Both outputs have their ordinary, biased derivatives.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.normal(0.0)
         >>> block = uis.importance_block(proposal.log_prob, proposal, num_particles=8)
         >>> log_z, mean = block(jax.random.key(0))
@@ -70,7 +70,7 @@ def snis(
 
     The arguments are those of `coupling_uis`. A block with no weight is redrawn.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=5)
         >>> result = uis.snis(
         ...     jax.random.key(0), problem.log_density, problem.proposal,
@@ -97,6 +97,12 @@ def snis_loo(
 
     The weights are those of Skare, Bølviken and Holden (2003). The arguments are
     those of `coupling_uis`. All N particles are held in memory.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> round(float(uis.snis_loo(key, *problem, num_particles=1000).value))
+        1
     """
     refuse_weighted(proposal, "snis_loo", "snis")
     sampler, key = prepare(key, log_density, proposal, f, num_particles)
@@ -140,6 +146,12 @@ def sir(
     The pick's law is within O(1/N) of the target. With `num_samples`, that many are
     picked with replacement, on a leading axis. Integer and boolean leaves keep
     their types, and so cannot turn NaN on failure: read `status`.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> uis.sir(key, *problem, num_particles=1000, num_samples=50).value.shape
+        (50,)
     """
     shape = () if num_samples is None else (check_count("num_samples", num_samples),)
     max_piece = max([PIECE_SIZE, *shape])

@@ -60,6 +60,13 @@ def taylor_tuning(
     It draws `pilot_size` blocks at a time until Z is known to 15%. If 2,000 blocks are
     not enough, the status is `DIVERGED`: raise `num_particles`, or use the coupling.
     Use a key of its own, as the estimates must be independent of the pilot.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> tuning = uis.taylor_tuning(key, *problem, num_particles=32)
+        >>> uis.Status(int(tuning.status)).name  # pass it to taylor_uis
+        'OK'
     """
     sampler, key = prepare(key, log_density, proposal, None, num_particles)
     return _tune(
@@ -218,6 +225,12 @@ def taylor_uis(
             `num_particles`, which splits the cost evenly.
         max_terms: The most terms before `Status.TRUNCATED`.
         max_redraws: Redraws of a pilot with no weight before `Status.ZERO_WEIGHTS`.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> round(float(uis.taylor_uis(key, *problem, num_particles=1000).value))
+        1
     """
     sampler, key = prepare(key, log_density, proposal, None, num_particles)
     inverse, log_x0 = series(sampler, key, tuning, max_terms, max_redraws)

@@ -35,7 +35,7 @@ def lane_width(width: int) -> Iterator[None]:
 
     The width changes the speed, never the results.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> def one(key):
         ...     return uis.coupling_uis(

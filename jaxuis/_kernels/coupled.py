@@ -66,7 +66,7 @@ def coupled(
     max(r(x), r(y))^t, with r the rejection probability. `init(key)` draws two
     independent blocks, and `init(particles=(x, y))` starts from given ones.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> kernel = uis.coupled(problem.log_density, problem.proposal)
         >>> state = kernel.init(particles=(jnp.array([0.5]), jnp.array([4.0])))

@@ -108,6 +108,12 @@ def lagged_chains(
     Returns:
         An `Estimate` with τ as `meeting_time`. Its `value` is the SNIS estimate of
         the block where the chains met, which is not unbiased.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> bool(uis.lagged_chains(key, *problem).meeting_time >= 1)
+        True
     """
     sampler, key = prepare(key, log_density, proposal, f, num_particles)
     last_proposal = Tally(

@@ -128,7 +128,7 @@ def pimh(
     particles. A state's `value` is its block's SNIS estimate of f, whose mean under
     the stationary law is E[f]. Each step costs `num_particles` weight evaluations.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> kernel = uis.pimh(problem.log_density, problem.proposal, num_particles=4)
         >>> state = kernel.init(jax.random.key(0))

@@ -69,7 +69,7 @@ def replicate(
     Raises:
         Interrupted: On Ctrl-C in an eager run on one host.
 
-    Example:
+    Examples:
         >>> uis.replicate(jax.random.normal, jax.random.key(0), 1000).shape
         (1000,)
     """

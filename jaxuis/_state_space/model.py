@@ -45,7 +45,7 @@ def state_space(
             place of the transition, given the state x before it and the observation y.
             It is used wherever all of y was seen.
 
-    Example:
+    Examples:
         >>> normal = uis.proposals.normal
         >>> def log_likelihood(key):  # a random walk, seen through noise
         ...     model = uis.state_space(

@@ -62,7 +62,7 @@ def estimate(
         ValueError: If a replicate fails.
         RuntimeError: If what was asked for does not fit in `max_cost`.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.student_t(0.0)
         >>> summary = uis.estimate(
         ...     jax.random.key(0), lambda x: -x**2 / 2, proposal, lambda x: x > 1,

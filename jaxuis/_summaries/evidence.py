@@ -57,7 +57,7 @@ def evidence(
         ValueError: If a replicate fails.
         RuntimeError: If what was asked for does not fit in `max_cost`.
 
-    Example:
+    Examples:
         >>> def log_density(x):  # Z is Γ(3) = 2
         ...     return 3 * x - jnp.exp(x)
         >>> proposal = uis.proposals.student_t(1.0, df=4)

@@ -35,7 +35,7 @@ def summarize_replicates(
     On one host it raises at the first chunk with a failed replicate, and Ctrl-C
     raises `Interrupted` with the `Summary` so far.
 
-    Example:
+    Examples:
         >>> problem = uis.examples.exponential(p=5)
         >>> def one(key):
         ...     return uis.coupling_uis(

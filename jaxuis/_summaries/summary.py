@@ -207,7 +207,7 @@ def summarize(estimates: Any) -> Summary:
     Raises:
         ValueError: If any replicate failed, with the count, the cause and the cure.
 
-    Example:
+    Examples:
         >>> values = {"height": jnp.linspace(2.0, 4.0, 101)}
         >>> ones, ok = jnp.ones(101), jnp.zeros(101, int)
         >>> print(uis.summarize(uis.Estimate(values, 8 * ones, ones, ok)))

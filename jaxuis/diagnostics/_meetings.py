@@ -35,6 +35,13 @@ def meeting_times(
     """Independent meeting times of `lagged_chains`, as floats.
 
     A failed replicate raises in an eager call, and is NaN in a traced one.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> times = uis.diagnostics.meeting_times(key, *problem, num_replicates=1000)
+        >>> float(jnp.median(times))
+        1.0
     """
 
     def one(key: Array) -> tuple[Array, Array]:
@@ -65,7 +72,7 @@ def tv_upper_bound(meeting_times: Any, steps: Any) -> MonteCarlo:
         meeting_times: A vector of independent meeting times.
         steps: t, a number or an array.
 
-    Example:
+    Examples:
         >>> uis.diagnostics.tv_upper_bound([1, 1, 2, 4], [0, 1, 3]).value.tolist()
         [1.0, 0.5, 0.0]
     """
@@ -87,6 +94,11 @@ def burn_in(meeting_times: Any, distance: float = 0.01) -> Any:
 
     Use many more than 1 / `distance` meeting times. Under `jit` the result is a
     float, so that it can be NaN after a failure.
+
+    Examples:
+        >>> times = jnp.array([1] * 900 + [3] * 100)
+        >>> int(uis.diagnostics.burn_in(times, distance=0.15))
+        1
     """
     xp, times = as_times(meeting_times)
     distance = checks.check_probability("distance", distance)
@@ -102,6 +114,12 @@ def meeting_time_tail(meeting_times: Any) -> MonteCarlo:
 
     It estimates the number of finite moments of the weight. It is inf when the times
     are too short to have a tail. Runs on the host.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> times = jnp.ceil(jax.random.pareto(key, 2.0, (100_000,)))
+        >>> round(float(uis.diagnostics.meeting_time_tail(times)[0]))
+        2
     """
     return tail_exponent(dyadic_counts(as_times(np.asarray(meeting_times))[1]))
 

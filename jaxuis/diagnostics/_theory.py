@@ -47,6 +47,13 @@ def snis_asymptotics(
     M replicates of SNIS with N particles have a bias that is small beside their
     standard error if M is well below N `variance` / `bias`². The estimates settle
     slowly unless the weight has more than four moments.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> limits = uis.diagnostics.snis_asymptotics(key, *problem)
+        >>> bool(limits.bias < 0 < limits.variance)
+        True
     """
     refuse_weighted(proposal, "snis_asymptotics")
     sampler, key = prepare(key, log_density, proposal, f, num_draws)
@@ -91,6 +98,13 @@ def rejection_probability(
             particles on a leading axis, for PIMH.
         num_particles: The size of the block.
         num_draws: Proposals to average over.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> far_out = uis.diagnostics.rejection_probability(key, *problem, 20.0)
+        >>> round(float(far_out[0]), 1)
+        1.0
     """
     refuse_weighted(proposal, "rejection_probability", "meeting_times")
     if num_particles is None:

@@ -67,7 +67,7 @@ class WeightReport:
         return self.pareto_k > 0.5 and self.tail_share > _TAIL_SHARE_THAT_MATTERS
 
     @property
-    def fits_poorly(self) -> bool:
+    def _fits_poorly(self) -> bool:
         """Whether too few draws count."""
         # Draws that miss the support are wasted, but leave the others trustworthy.
         is_uneven = self.ess_fraction < _LOW_ESS_FRACTION * (1 - self.zero_fraction)
@@ -80,7 +80,7 @@ class WeightReport:
     def warnings(self) -> tuple[str, ...]:
         """What is wrong, with the cure; empty if nothing is."""
         found = []
-        if self.fits_poorly:
+        if self._fits_poorly:
             found.append(
                 f"The proposal fits poorly: only {self.ess_fraction:.2%} of its draws "
                 f"count, so the intervals cannot be trusted. {_BETTER_PROPOSAL}"
@@ -112,7 +112,15 @@ class WeightReport:
 def log_weights(
     key: Array, log_density: LogDensity, proposal: Any, num_draws: int = 32_768
 ) -> Array:
-    """The log weights of `num_draws` fresh draws from the proposal."""
+    """The log weights of `num_draws` fresh draws from the proposal.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> draws = uis.diagnostics.log_weights(key, *problem)
+        >>> round(float(jnp.exp(draws).mean()), 1)  # Z
+        1.0
+    """
     refuse_weighted(proposal, "log_weights", "the log Ẑ of many importance_block calls")
     sampler, key = prepare(key, log_density, proposal, None, num_draws)
     return sampler.particles(key)[1]
@@ -121,7 +129,7 @@ def log_weights(
 def effective_sample_size(log_weights: Any) -> Any:
     """(Σω)² / Σω² of a vector of log weights; 0 if all the weights are zero.
 
-    Example:
+    Examples:
         >>> float(uis.diagnostics.effective_sample_size([-1e10, -1e10, -jnp.inf]))
         2.0
     """
@@ -141,6 +149,12 @@ def pareto_k(log_weights: Any, tail_length: int | None = None) -> Any:
         log_weights: A vector of log weights.
         tail_length: How many to fit. By default ⌈min(n / 5, 3 √n)⌉ of the n that are
             not zero, as in R's loo.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> weights = jax.random.pareto(key, 2.0, (100_000,))  # k is ½
+        >>> round(float(uis.diagnostics.pareto_k(jnp.log(weights), 10_000)), 1)
+        0.5
     """
     xp, weights = _relative(log_weights)
     longest = int(
@@ -186,7 +200,7 @@ def _pareto_shape(xp: Any, excess: Any, length: Any) -> Any:
 def check_weights(log_weights: Any) -> WeightReport:
     """Judge a vector of log weights, on the host.
 
-    Example:
+    Examples:
         >>> heavy = uis.examples.exponential(p=1.5)
         >>> draws = uis.diagnostics.log_weights(
         ...     jax.random.key(0), heavy.log_density, heavy.proposal

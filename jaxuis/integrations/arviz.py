@@ -35,6 +35,14 @@ def to_inference_data(
         f: Applied to each draw, such as `Posterior.constrain`. A dict's keys name
             the variables.
         num_draws: How many to draw, with replacement.
+
+    Examples:
+        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> key = jax.random.key(0)
+        >>> sample = uis.signed_sample(key, *problem, num_particles=1000)
+        >>> data = uis.integrations.arviz.to_inference_data(jax.random.key(1), sample)
+        >>> data.posterior["x"].shape
+        (1, 4000)
     """
     arviz = require("arviz")
     outcomes.check_all_ok(samples.status)

@@ -20,6 +20,15 @@ def from_state(state: Any, *, df: float = DEFAULT_DF) -> Proposal:
         state: The state of Pathfinder, mean-field VI or full-rank VI.
         df: Degrees of freedom. `math.inf` gives the fitted normal itself, whose tails
             are often too light for importance sampling.
+
+    Examples:
+        >>> import blackjax, optax
+        >>> method = blackjax.meanfield_vi(lambda x: -x @ x / 2, optax.adam(0.05))
+        >>> key = jax.random.key(0)
+        >>> state, _ = jax.jit(method.step)(key, method.init(jnp.zeros(2)))
+        >>> proposal = uis.integrations.blackjax.from_state(state)
+        >>> proposal.sample(jax.random.key(1), 5).shape
+        (5, 2)
     """
     if hasattr(state, "rho"):
         return proposals.student_t(state.mu, jax.tree.map(jnp.exp, state.rho), df)

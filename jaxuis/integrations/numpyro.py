@@ -56,7 +56,7 @@ def from_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Poste
     `log_density` as it is to `fit` and `estimate`: they then warn of any site with mass
     nearer to the edge of its support than floats can follow.
 
-    Example:
+    Examples:
         >>> import numpyro
         >>> def model(count):
         ...     rate = numpyro.sample("rate", numpyro.distributions.Exponential(1.0))
@@ -86,6 +86,19 @@ def from_guide(
         params: Its fitted parameters, such as `svi_result.params`.
         defensive: The share of a Student-t twice as wide as the guide. Variational
             fits tend to be too narrow for importance sampling; 0 leaves it out.
+
+    Examples:
+        >>> import numpyro, optax
+        >>> from numpyro.infer import SVI, Trace_ELBO, autoguide
+        >>> def model():
+        ...     numpyro.sample("rate", numpyro.distributions.Gamma(3.0, 1.0))
+        >>> guide = autoguide.AutoNormal(model)
+        >>> svi = SVI(model, guide, optax.adam(0.05), Trace_ELBO())
+        >>> key = jax.random.key(0)
+        >>> fitted = svi.run(key, 200, progress_bar=False)
+        >>> proposal = uis.integrations.numpyro.from_guide(guide, fitted.params)
+        >>> proposal.sample(jax.random.key(1), 5)["rate"].shape
+        (5,)
     """
     require("numpyro")
     from jaxuis.integrations._numpyro.guides import law_of

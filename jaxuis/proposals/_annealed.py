@@ -86,7 +86,7 @@ def annealed(
             last particles, if that makes the way much shorter.
         progress: As in `replicate`.
 
-    Example:
+    Examples:
         >>> far_off = uis.proposals.normal(-5.0)
         >>> sampler = uis.proposals.annealed(
         ...     jax.random.key(0), lambda x: -x**2 / 2, far_off, refit=False

@@ -208,7 +208,7 @@ def student_t(
             in the order of `jax.tree.leaves(loc)`. The draws' covariance is this
             times df / (df - 2).
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.student_t({"mu": 0.0, "z": jnp.zeros(3)}, 2.0)
         >>> proposal.sample(jax.random.key(0), 5)["z"].shape
         (5, 3)
@@ -231,6 +231,11 @@ def normal(loc: PyTree, scale: PyTree = None, *, covariance: Any = None) -> Prop
 
     Its light tails can give the weights an infinite variance. When in doubt, use
     `student_t`.
+
+    Examples:
+        >>> proposal = uis.proposals.normal(jnp.zeros(2), covariance=jnp.eye(2))
+        >>> round(float(proposal.log_prob(jnp.zeros(2))), 3)  # -log 2π
+        -1.838
     """
     return student_t(loc, scale, math.inf, covariance=covariance)
 

@@ -98,7 +98,7 @@ def fit(
             of the density, and no fence.
         progress: As in `replicate`.
 
-    Example:
+    Examples:
         >>> def banana(x):
         ...     return -x[0] ** 2 / 2 - 2 * (x[1] - x[0] ** 2) ** 2
         >>> proposal = uis.proposals.fit(jax.random.key(0), banana, jnp.zeros(2))

@@ -47,7 +47,7 @@ def from_draws(
         df: Degrees of freedom. By default 10, or half the dimension if that is more.
         max_components: The most components, without the defensive ones.
 
-    Example:
+    Examples:
         >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (1000,))}
         >>> proposal = uis.proposals.from_draws(draws)
         >>> round(float(proposal.sample(jax.random.key(1), 1000)["mu"].mean()))

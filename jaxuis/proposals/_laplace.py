@@ -80,7 +80,7 @@ def laplace(
             dimension if that is more.
         max_iterations: Newton steps before `Status.NO_MODE`.
 
-    Example:
+    Examples:
         >>> proposal = uis.proposals.laplace(lambda x: 3 * x - jnp.exp(x), 0)
         >>> round(float(jnp.exp(proposal.info.mode)), 3)
         3.0

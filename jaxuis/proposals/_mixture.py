@@ -26,7 +26,7 @@ def mixture(components: Sequence[Any], weights: Any = None) -> Proposal:
             support.
         weights: Their shares, up to a constant. By default equal.
 
-    Example:
+    Examples:
         >>> narrow, wide = uis.proposals.normal(0.0), uis.proposals.student_t(0.0, 5.0)
         >>> defensive = uis.proposals.mixture([narrow, wide], [0.9, 0.1])
         >>> bool(defensive.log_prob(20.0) > narrow.log_prob(20.0))

@@ -34,10 +34,11 @@ def quasi_random(proposal: Proposal) -> Proposal:
     replicates become skewed, so take a thousand or more for a standard error.
 
     Args:
-        proposal: From `normal`, `student_t`, `laplace` or `fit`, or a `mixture` of
-            those. For any other law, use `quasi_uniforms` in your own `sample`.
+        proposal: From `normal`, `student_t`, `laplace`, `fit` or `from_draws`, or a
+            `mixture` of those. For any other law, use `quasi_uniforms` in your own
+            `sample`.
 
-    Example:
+    Examples:
         >>> plain = uis.proposals.student_t(jnp.zeros(2))
         >>> def error(proposal):
         ...     def one(key):

@@ -106,7 +106,7 @@ def judge(
             "ordering constraint for example, or give the modes as other_starts."
         )
     failures = []
-    if report.fits_poorly:
+    if report._fits_poorly:
         failures.append(
             f"proposals.fit gave up: only {report.ess_fraction:.2%} of its draws "
             "count. Pass its result, or that of laplace, to proposals.annealed; or "
