@@ -110,7 +110,7 @@ def signed_histogram(
         ax: Matplotlib axes.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> def one(key):
         ...     return uis.signed_sample(key, *problem, num_particles=4)
         >>> key = jax.random.key(0)
@@ -139,7 +139,7 @@ def inefficiency(methods: Mapping[str, Sequence[Summary]], *, ax: Any = None) ->
     """Variance times cost, summed over coordinates, against cost: a line a method.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> def summary(n):
         ...     return uis.summarize_replicates(

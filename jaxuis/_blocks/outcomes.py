@@ -49,6 +49,14 @@ def make_estimate(
     return Estimate(nan_unless_ok(value, status), cost, jnp.int32(meeting_time), status)
 
 
+def check_pilot(status: Any, *known: str) -> None:
+    """Raise if a pilot failed. `known` are warnings that may explain why."""
+    failure = Status(int(status))
+    if failure != Status.OK:
+        cause = f"The pilot failed with {failure.name}: {failure.advice}"
+        raise ValueError(" ".join([cause, *known]))
+
+
 def check_all_ok(statuses: Any) -> None:
     """Raise if any replicate failed, given the `Status` of each."""
     check_statuses(np.bincount(np.ravel(statuses)))

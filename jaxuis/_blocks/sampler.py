@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuis._blocks import importance, sobol, weights
+from jaxuis._blocks import importance, outcomes, sobol, weights
 from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.importance import ScalarFunction
@@ -71,6 +71,11 @@ class Sampler:
         indices = jnp.arange(self._num_pieces)
         pieces = jax.lax.map(functools.partial(self._piece, key), indices)
         return trees.take(trees.merge_axes(pieces), slice(self.num_particles))
+
+    def status_of(self, log_weights: Array) -> Array:
+        """The `Status` of anything that rests on these weights alone."""
+        status = weights.block_status(weights.log_mean(log_weights))
+        return outcomes.first_failure(self.proposal_status, status)
 
     def fold(
         self,

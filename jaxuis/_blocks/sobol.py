@@ -37,10 +37,8 @@ def quasi_uniforms(key: Array, n: int, dimension: int, *, dtype: Any = float) ->
         >>> int(jnp.sum(proposal.sample(jax.random.key(0), 64) < jnp.log(2)))
         32
     """
-    n, dimension = (
-        checks.check_count("n", n),
-        checks.check_count("dimension", dimension),
-    )
+    n = checks.check_count("n", n)
+    dimension = checks.check_count("dimension", dimension)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     if dtype not in (jnp.float32, jnp.float64):
         raise TypeError(f"dtype must be float32 or float64, but it is {dtype}.")

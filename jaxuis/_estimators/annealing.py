@@ -80,10 +80,8 @@ def annealed_block(
     """
     refuse_weighted(proposal, "annealed_block")
     betas = _betas(schedule)
-    count, moves = (
-        check_count("num_particles", num_particles),
-        check_count("num_moves", num_moves),
-    )
+    count = check_count("num_particles", num_particles)
+    moves = check_count("num_moves", num_moves)
     move_cost = evaluations_per_move or (LEAPFROG_STEPS if kernel is None else 1)
     kernel = kernel or _default_kernel(proposal)
 

@@ -88,11 +88,8 @@ def _jvp(
     tangents: tuple[Sampler, Any],
 ) -> tuple[Estimate, Estimate]:
     """-μ(∇ log_density) - μ(∇ log q), with μ the signed sample of the value's run."""
-    sampler, key, tangent = (
-        derivatives.first_order_only(primals[0]),
-        primals[1],
-        tangents[0],
-    )
+    sampler, key = derivatives.first_order_only(primals[0]), primals[1]
+    tangent = tangents[0]
     result, sample = _run(sampler, key, limits)
     sample = derivatives.for_derivative(key, sample)
     scores = []

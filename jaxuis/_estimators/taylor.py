@@ -62,7 +62,7 @@ def taylor_tuning(
     Use a key of its own, as the estimates must be independent of the pilot.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> tuning = uis.taylor_tuning(key, *problem, num_particles=32)
         >>> uis.Status(int(tuning.status)).name  # pass it to taylor_uis
@@ -227,7 +227,7 @@ def taylor_uis(
         max_redraws: Redraws of a pilot with no weight before `Status.ZERO_WEIGHTS`.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> round(float(uis.taylor_uis(key, *problem, num_particles=1000).value))
         1

@@ -8,6 +8,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxuis._jax.trees import PyTree, clone_keys
 
+# What JAX raises for a function that it cannot differentiate in the way asked.
+DERIVATIVE_ERRORS = TypeError, ValueError, NotImplementedError
+
 USE_COUPLING = (
     "For unbiased gradients use coupling_uis, likelihood_loss, log_normalizer or "
     "inverse_normalizer. To hold its result fixed, apply jax.lax.stop_gradient to the "

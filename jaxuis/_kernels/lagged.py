@@ -110,7 +110,7 @@ def lagged_chains(
         the block where the chains met, which is not unbiased.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> bool(uis.lagged_chains(key, *problem).meeting_time >= 1)
         True

@@ -98,10 +98,8 @@ def state_at(
     sampler, _ = prepare(key, log_density, proposal, f, num_particles)
 
     def conform(example: Array, given: Any) -> Array:
-        given, shape = (
-            jnp.asarray(given, example.dtype),
-            (num_particles, *example.shape),
-        )
+        given = jnp.asarray(given, example.dtype)
+        shape = num_particles, *example.shape
         if given.shape != shape:
             raise ValueError(
                 f"particles must hold num_particles={num_particles} particles on a "

@@ -155,12 +155,7 @@ def _draw_particles(
 ) -> tuple[PyTree, Array, Array]:
     sampler, key = prepare(key, problem.log_density, problem.proposal, None, count)
     particles, log_weights = sampler.particles(key)
-    status = weights.block_status(weights.log_mean(log_weights))
-    return (
-        particles,
-        log_weights,
-        outcomes.first_failure(sampler.proposal_status, status),
-    )
+    return particles, log_weights, sampler.status_of(log_weights)
 
 
 def _of_blocks(
@@ -251,9 +246,7 @@ def _check_status(status: Status, count: int, known: tuple[str, ...]) -> None:
             f"ZERO_WEIGHTS: none of the pilot's {count:,} draws reached the target's "
             "support. Move the proposal onto it."
         )
-    if status != Status.OK:
-        failure = f"The pilot failed with {status.name}: {status.advice}"
-        raise ValueError(" ".join([failure, *known]))
+    outcomes.check_pilot(status, *known)
 
 
 def _rounding_warning(log_target: Any) -> list[str]:

@@ -37,7 +37,7 @@ def meeting_times(
     A failed replicate raises in an eager call, and is NaN in a traced one.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> times = uis.diagnostics.meeting_times(key, *problem, num_replicates=1000)
         >>> float(jnp.median(times))

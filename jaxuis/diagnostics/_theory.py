@@ -49,7 +49,7 @@ def snis_asymptotics(
     slowly unless the weight has more than four moments.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> limits = uis.diagnostics.snis_asymptotics(key, *problem)
         >>> bool(limits.bias < 0 < limits.variance)
@@ -71,10 +71,8 @@ def snis_asymptotics(
     bias, variance = weighted_total(
         hoist(powers, trees.take(live, 0)), num_draws * shares**2, live
     )
-    status = weights.block_status(weights.log_mean(log_weights))
-    outcome = outcomes.make_estimate(
-        (bias, variance), jnp.zeros(()), 0, sampler.proposal_status, status
-    )
+    status = sampler.status_of(log_weights)
+    outcome = outcomes.make_estimate((bias, variance), jnp.zeros(()), 0, status)
     return SnisAsymptotics(outcome.value[0], outcome.value[1], outcome.status)
 
 
@@ -100,7 +98,7 @@ def rejection_probability(
         num_draws: Proposals to average over.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> far_out = uis.diagnostics.rejection_probability(key, *problem, 20.0)
         >>> round(float(far_out[0]), 1)

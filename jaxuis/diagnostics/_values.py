@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree, Status
 from jaxuis.diagnostics._weights import check_weights, default_tail_length, pareto_k
 
@@ -72,8 +73,7 @@ def _rows(f: InParts) -> Iterator[tuple[slice, np.ndarray]]:
         parts = [leaf.reshape(count, -1) for leaf in jax.tree.leaves(values)]
         flat = np.hstack([np.empty((count, 0)), *parts], dtype=float, casting="unsafe")
         if not np.isfinite(flat).all():
-            status = Status.NONFINITE_VALUE
-            raise ValueError(f"The pilot failed with {status.name}: {status.advice}")
+            outcomes.check_pilot(Status.NONFINITE_VALUE)
         yield rows, flat
 
 

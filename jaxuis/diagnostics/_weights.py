@@ -115,7 +115,7 @@ def log_weights(
     """The log weights of `num_draws` fresh draws from the proposal.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> draws = uis.diagnostics.log_weights(key, *problem)
         >>> round(float(jnp.exp(draws).mean()), 1)  # Z
@@ -182,10 +182,8 @@ def _pareto_shape(xp: Any, excess: Any, length: Any) -> Any:
     mean = excess.sum() / length
     quartile = excess[length - (length + 2) // 4]
     quartile = xp.maximum(xp.where(quartile > 0, quartile, mean), 1e-30)
-    grid, grid_size = (
-        xp.arange(30 + math.isqrt(len(excess))),
-        30 + xp.floor(length**0.5),
-    )
+    grid = xp.arange(30 + math.isqrt(len(excess)))
+    grid_size = 30 + xp.floor(length**0.5)
     spread = 1 - xp.sqrt(xp.maximum(grid_size / (grid + 0.5), 1))
     thetas = 1 / excess[0] + xp.where(grid < grid_size, spread, -1) / (3 * quartile)
     shapes = xp.log1p(-thetas[:, None] * excess[None]).sum(axis=1) / length

@@ -37,7 +37,7 @@ def to_inference_data(
         num_draws: How many to draw, with replacement.
 
     Examples:
-        >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
+        >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
         >>> sample = uis.signed_sample(key, *problem, num_particles=1000)
         >>> data = uis.integrations.arviz.to_inference_data(jax.random.key(1), sample)
@@ -53,12 +53,10 @@ def to_inference_data(
     picks = rng.choice(positive, count, p=weights[positive] / weights[positive].sum())
     draws = trees.take(trees.merge_axes(samples.particles, samples.weights.ndim), picks)
     draws = draws if f is None else jax.vmap(f)(draws)
-    variables = {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)[
-            None
-        ]
-        for path, leaf in jax.tree.leaves_with_path(draws)
-    }
+    variables = {}
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        variables[name] = np.asarray(leaf)[None]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=variables)
     return arviz.from_dict({"posterior": variables})

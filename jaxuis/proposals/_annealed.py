@@ -16,6 +16,7 @@ from jaxuis._blocks.findings import Findings, findings_of
 from jaxuis._blocks.records import LogDensity, WeightedProposal
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import checks, trees
+from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.layout import flatten_position
 from jaxuis._jax.memory import HostMap
 from jaxuis._kernels.annealing import narrowed
@@ -150,7 +151,7 @@ def _check_movable(sampler: Sampler, key: Array) -> None:
         )
     try:
         jax.eval_shape(jax.grad(lambda x: sampler.log_density(x)), example)
-    except (TypeError, ValueError, NotImplementedError) as error:
+    except DERIVATIVE_ERRORS as error:
         raise TypeError(
             "proposals.annealed needs jax.grad of log_density. Use proposals.fit, or "
             f"annealed_block with a kernel that needs none. JAX said: {error}"

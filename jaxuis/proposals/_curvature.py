@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._jax.closures import hoist
+from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import map_in_memory
 
 _DIFFERENCE_STEP = 0.05
-_NO_SUCH_DERIVATIVE = TypeError, ValueError, NotImplementedError
 
 
 def expand(
@@ -30,7 +30,7 @@ def expand(
         column = hoist(lambda axis: push(axis)[1], origin)
         jax.eval_shape(lambda: jax.vmap(column)(axes))  # some refusals come only now
         return value, gradient, map_in_memory(column, axes)
-    except _NO_SUCH_DERIVATIVE:
+    except DERIVATIVE_ERRORS:
         pass
 
     steps = jnp.minimum(_DIFFERENCE_STEP, longest_steps)[:, None]
@@ -47,7 +47,7 @@ def _value_and_gradient(function: Callable[[Array], Array], origin: Array) -> An
     for both in (jax.value_and_grad(function), forward):
         try:
             return hoist(both, origin)
-        except _NO_SUCH_DERIVATIVE as error:
+        except DERIVATIVE_ERRORS as error:
             refusal = str(error)
     raise TypeError(
         "proposals.laplace needs the gradient of log_density, but JAX cannot take it. "

@@ -14,8 +14,6 @@ from jaxuis._jax.layout import Layout, as_arrays, flatten_position
 
 DEFAULT_DF = 10
 _MAX_PRODUCT_DF = 30
-# A GPU's default precision would make `log_prob` disagree with `sample`.
-_EXACT = jax.lax.Precision.HIGHEST
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +21,8 @@ _EXACT = jax.lax.Precision.HIGHEST
 class Elliptical:
     """A mixture of K Student-t laws in d dimensions; normal ones if `df` is inf.
 
-    The inverse factors are stored so that no draw calls LAPACK.
+    The inverse factors are stored so that no draw calls LAPACK. Products ask for full
+    precision, since a GPU's default would make `log_prob` disagree with `sample`.
     """
 
     log_weights: Array  # (K,)
@@ -56,12 +55,12 @@ class Elliptical:
     def place(self, noise: Array, picks: Array | None = None) -> PyTree:
         """Move standard draws to the components in `picks`, or to the only one."""
         if picks is None:
-            offsets = jnp.matmul(noise, self.factors[0].T, precision=_EXACT)
+            offsets = jnp.matmul(noise, self.factors[0].T, precision="highest")
             return self.layout.unflatten(self.locs[0][None] + offsets)
         if self.num_components > self.size:
             offsets = jnp.sum(self.factors[picks] * noise[:, None, :], axis=-1)
         else:  # products with every factor are cheaper than a copy of one for each draw
-            every = jnp.einsum("kij,nj->nki", self.factors, noise, precision=_EXACT)
+            every = jnp.einsum("kij,nj->nki", self.factors, noise, precision="highest")
             offsets = jnp.take_along_axis(every, picks[:, None, None], axis=1)[:, 0]
         return self.layout.unflatten(self.locs[picks] + offsets)
 
@@ -73,7 +72,7 @@ class Elliptical:
         """log(share times density) of each component."""
         offsets = self.layout.flatten(particle)[None] - self.locs
         whitened = jnp.einsum(
-            "kij,kj->ki", self.inverse_factors, offsets, precision=_EXACT
+            "kij,kj->ki", self.inverse_factors, offsets, precision="highest"
         )
         log_dets = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         squares = jnp.sum(whitened**2, axis=1)

@@ -1,6 +1,8 @@
 """Look for a target's modes, by climbing from dispersed starts."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ from jax import Array
 
 from jaxuis._blocks.records import PyTree, Status
 from jaxuis._jax.compiling import compile_once
+from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import HostMap
 from jaxuis.proposals import _em
 from jaxuis.proposals._elliptical import default_df
@@ -16,7 +19,6 @@ from jaxuis.proposals._em import Mixture
 from jaxuis.proposals._laplace import MAX_ITERATIONS, evaluations_per_step, newton
 from jaxuis.proposals._target import Target
 
-_NO_DERIVATIVE = TypeError, ValueError, NotImplementedError
 _STARTS = 256  # in a sweep
 _MAX_SWEEPS, _CLIMB_STEPS, _NEWTON_STEPS = 6, 60, 30
 # Of the starts: in a mode's standard deviations, and in the coordinates' own units.
@@ -76,10 +78,9 @@ class Search:
     def __post_init__(self) -> None:
         self._density = self.target.function.function
         self._slopes: HostMap | None = None
-        try:
+        self._newton: Callable[..., PyTree] | None = None
+        with contextlib.suppress(*DERIVATIVE_ERRORS):
             self._newton = compile_once(self._laplace, self.start, np.int32(0))
-        except _NO_DERIVATIVE:
-            self._newton = None  # type: ignore[assignment]
 
     @property
     def peaks(self) -> list[Peak]:
@@ -117,7 +118,7 @@ class Search:
         try:
             both = jax.value_and_grad(self._density)
             self._slopes = HostMap(both, self.start, _STARTS)
-        except _NO_DERIVATIVE:
+        except DERIVATIVE_ERRORS:
             return
         for _ in range(_MAX_SWEEPS):
             known = {id(peak) for peak in self.peaks}

@@ -92,7 +92,7 @@ class Mover(NamedTuple):
         origin = self.layout.flatten(annealing.widened(particle))
 
         def place(offset: Array) -> PyTree:
-            step = jnp.matmul(factor, offset, precision=jax.lax.Precision.HIGHEST)
+            step = jnp.matmul(factor, offset, precision="highest")
             return annealing.narrowed(self.layout.unflatten(origin + step), particle)
 
         hmc = require("blackjax").hmc(

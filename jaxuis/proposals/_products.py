@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_EXACT = jax.lax.Precision.HIGHEST
 _MIN_ROWS = 4096
 
 
@@ -110,7 +109,7 @@ def higher_moments(
 
 def _whiten(points: Array, component: Component) -> Array:
     offsets = points - component.loc[None]
-    return jnp.matmul(offsets, component.inverse_factor.T, precision=_EXACT)
+    return jnp.matmul(offsets, component.inverse_factor.T, precision="highest")
 
 
 def _squares(points: Array, component: Component) -> Array:
@@ -125,4 +124,4 @@ def _joint(squares: Array, component: Component) -> Array:
 
 def _moments(white: Array, weights: Array) -> tuple[Array, Array]:
     weighted = white * weights[:, None]
-    return weighted.sum(axis=0), jnp.matmul(weighted.T, white, precision=_EXACT)
+    return weighted.sum(axis=0), jnp.matmul(weighted.T, white, precision="highest")

@@ -52,9 +52,10 @@ def quasi_random(proposal: Proposal) -> Proposal:
     """
     if not is_convertible(proposal):
         raise TypeError(
-            "quasi_random takes the proposals of normal, student_t, laplace and fit, "
-            f"and mixtures of them, but not this {type(proposal).__name__}. Write a "
-            "Proposal whose sample transforms proposals.quasi_uniforms(key, n, d)."
+            "quasi_random takes the proposals of normal, student_t, laplace, fit and "
+            "from_draws, and mixtures of them, but not this "
+            f"{type(proposal).__name__}. Write a Proposal whose sample transforms "
+            "proposals.quasi_uniforms(key, n, d)."
         )
     return dataclasses.replace(proposal, sample=Partial(_quasi_sample, proposal.sample))
 
@@ -112,10 +113,9 @@ def _mixed(components: tuple[Proposal, ...], log_shares: Array) -> _Transform | 
 def _pick(log_shares: Array, uniforms: Array) -> Array:
     """The inverse CDF of the components, which never picks one with no share."""
     ends = jnp.cumsum(jnp.exp(log_shares))
-    is_past = (ends[:-1, None] <= uniforms[None] * ends[-1]) & (ends < ends[-1])[
-        :-1, None
-    ]
-    return is_past.sum(axis=0)
+    is_past = ends[:-1, None] <= uniforms[None] * ends[-1]
+    has_share_after = ends[:-1, None] < ends[-1]
+    return jnp.sum(is_past & has_share_after, axis=0)
 
 
 def _standard_points(uniforms: Array, df: float) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks import outcomes, weights
-from jaxuis._blocks.records import LogDensity, Proposal, Status
+from jaxuis._blocks.records import LogDensity, Proposal
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
 from jaxuis._jax.closures import hoist
@@ -105,9 +105,7 @@ class Scout:
             )
         )
         self.cost += self.count
-        if status != Status.OK:
-            failure = Status(int(status))
-            raise ValueError(f"The pilot failed with {failure.name}: {failure.advice}")
+        outcomes.check_pilot(status)
         return points.astype(float), log_weights.astype(float)
 
     def _mover(
@@ -211,8 +209,7 @@ def _first_draws(
 ) -> tuple[Array, Array, Array]:
     sampler, key = prepare(key, log_density, base, None, count)
     particles, log_weights = sampler.particles(key)
-    status = weights.block_status(weights.log_mean(log_weights))
-    status = outcomes.first_failure(sampler.proposal_status, status)
+    status = sampler.status_of(log_weights)
     return jax.vmap(layout.flatten)(particles), log_weights, status
 
 
