@@ -52,6 +52,7 @@ def test_without_the_search_only_the_users_starts_find_the_second_mode():
     np.testing.assert_allclose([heavy.position, -light.position], -3, atol=1e-3)
     assert (heavy.share, light.share) == pytest.approx((0.7, 0.3), abs=0.01)
     assert "2 modes" in str(told.info.weights)
+    assert "share of the mass: 0.7, 0.3\n" in str(told.info)
     with pytest.raises(ValueError, match="list of positions"):
         proposals.fit(KEY, log_density, start, other_starts=-start)
 

@@ -27,7 +27,7 @@ _ON_NAN = ("auto", "empty", "fail")
 
 
 class FitInfo(NamedTuple):
-    """How good a fitted proposal is, and what it took.
+    """How good a fitted proposal is, and what it took. Print it for a short report.
 
     Attributes:
         weights: A `diagnostics.WeightReport` on fresh draws from the final proposal.
@@ -49,6 +49,15 @@ class FitInfo(NamedTuple):
     def modes(self) -> tuple[Mode, ...]:
         """The heaviest first, each with `position`, `log_density` and `share`."""
         return self.weights.modes
+
+    def __str__(self) -> str:
+        shares = ", ".join(f"{mode.share:.2g}" for mode in self.modes)
+        return (
+            f"Components: {self.num_components}, with {self.df:g} degrees of freedom\n"
+            f"Modes, by share of the mass: {shares or 'none found'}\n"
+            f"Weights: {self.weights}\n"
+            f"Rounds: {self.num_rounds}, with {self.cost:,} evaluations"
+        )
 
 
 def fit(
