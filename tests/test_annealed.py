@@ -22,6 +22,7 @@ from tests.support import (
     assert_unbiased,
     run,
 )
+from tests.test_stored import LASTING, modules_named
 
 pytestmark = pytest.mark.slow
 TUNE_KEY = jax.random.key(1)
@@ -41,6 +42,7 @@ def hasty():
 
 def test_means_and_log_z_are_unbiased_after_a_pickle(hasty):
     assert (hasty.info.num_stages, hasty.cost, hasty.info.is_refitted) == (3, 13, False)
+    assert modules_named(pickle.dumps(hasty)) <= LASTING
     problem = log_gammas, pickle.loads(pickle.dumps(hasty))
     assert_log_evidence(problem, 2 * math.log(2), 20_000)
     means = run(uis.coupling_uis, 20_000, *problem, num_particles=2).value

@@ -14,6 +14,7 @@ from tests.support import KEY, ROOT, run_python
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
 LASTING = {"jaxuis", "jaxuis.diagnostics", "jaxuis.proposals", "jaxuis._stored"}
+SCALARS = uis.Estimate(np.arange(3.0), np.ones(3), np.ones(3), np.zeros(3, int))
 
 
 def assert_whole(stored):
@@ -74,6 +75,7 @@ def test_new_pickles_name_only_lasting_modules():
         uis.Interrupted(stored["summary"], 7),
         uis.proposals.fit(KEY, store.log_density, store.POINT, fence=True),
     ]
+    stored["factor"] = uis.summarize(SCALARS).bayes_factor(uis.summarize(SCALARS))
     data = pickle.dumps(stored)
     assert modules_named(data) <= LASTING
     assert_whole(pickle.loads(data))
