@@ -136,12 +136,20 @@ def compare(make, budget, count, key):
         }
 
 
+def shade_noise(axes, rows):
+    """A measured bias within three standard errors of zero says nothing."""
+    coupled = [row for row in rows if row["method"] == "Coupling-UIS"]
+    costs = [row["mean cost"] for row in coupled]
+    limits = [3 * row["its standard error"] for row in coupled]
+    axes.fill_between(costs, limits, color="0.9", label="within the coupling's noise")
+
+
 def draw(rows):
     names = list(dict.fromkeys(row["problem"] for row in rows))
     titles = {
         "bias": "absolute bias",
         "error of one": "RMSE of one estimate",
-        "error of an average": f"RMSE of the average of {AVERAGED:,}",
+        "error of an average": f"RMSE, mean of {AVERAGED:,}",
     }
     figure, panels = pyplot.subplots(
         len(names),
@@ -151,6 +159,7 @@ def draw(rows):
         layout="constrained",
     )
     for name, line in zip(names, panels, strict=True):
+        shade_noise(line[0], [row for row in rows if row["problem"] == name])
         for (column, title), axes in zip(titles.items(), line, strict=True):
             for method in dict.fromkeys(row["method"] for row in rows):
                 own = [r for r in rows if (r["problem"], r["method"]) == (name, method)]
