@@ -144,33 +144,15 @@ def slopes(options, key, truth):
         ylabel="mean squared error",
         title="Multiple imputation",
     )
-    axes.legend()
+    axes.legend(loc="lower left", fontsize="small")
     return {"Slopes": fits, "Points": points}, figure
-
-
-def draw_intervals(batches, truth):
-    """The 95% interval so far, as imputations are added."""
-    figure, axes = plt.subplots(figsize=(6.5, 3.2), layout="constrained")
-    for label, batch in batches.items():
-        values = np.asarray(batch.value, float)
-        counts = np.unique(np.geomspace(100, len(values), 200).astype(int))
-        means = np.cumsum(values)[counts - 1] / counts
-        margins = 1.96 * values.std() / np.sqrt(counts)
-        cost = float(batch.cost.mean())
-        axes.semilogx(counts, means, label=f"{label}: {cost:.0f} evaluations for each")
-        axes.fill_between(counts, means - margins, means + margins, alpha=0.25)
-    axes.axhline(truth.mean, color="black", linestyle=":", label="the right answer")
-    axes.set(xlabel="imputed data sets", ylabel="posterior mean, with 95% interval")
-    axes.margins(x=0)
-    axes.legend()
-    return figure
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--repeats", type=int, default=200)
     options = parser.parse_args()
-    truth_key, key, *keys = jax.random.split(harness.fast_key(options.seed), 4)
+    truth_key, key = jax.random.split(harness.fast_key(options.seed))
     count = 200 if options.quick else 1_000_000
     truth = uis.summarize(replicates("Coupling-UIS", 5, truth_key, count))
     data = {
@@ -181,14 +163,6 @@ def main():
     }
     tables, figure = slopes(options, key, truth)
     harness.report("imputation", options, {"Data": [data], **tables}, figure)
-    if not options.quick:
-        batches = {
-            "plain importance sampling": replicates("SNIS", 16, keys[0], 100_000),
-            "jaxuis": replicates("Coupling-UIS", 5, keys[1], 100_000),
-        }
-        draw_intervals(batches, truth).savefig(
-            options.output / "intervals.png", dpi=110
-        )
 
 
 if __name__ == "__main__":
