@@ -133,7 +133,7 @@ def test_ctrl_c_leaves_the_finished_work(monkeypatch):
 
 
 def test_the_bar_shows_only_in_a_terminal_or_on_request(capsys, monkeypatch):
-    monkeypatch.setattr(chunks, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxuis._runs.progress._QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
     def output(**options):
