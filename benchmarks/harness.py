@@ -123,12 +123,9 @@ def table(rows):
     """Markdown for a list of dicts with the same keys."""
 
     def cell(value):
-        is_real = isinstance(value, (float, np.floating, jax.Array))
-        return (
-            (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}")
-            if is_real
-            else str(value)
-        )
+        if not isinstance(value, (float, np.floating, jax.Array)):
+            return str(value)
+        return f"{value:,.0f}" if abs(float(value)) >= 1000 else f"{value:.3g}"
 
     lines = [
         list(rows[0]),
