@@ -146,4 +146,6 @@ def test_annealed_block_moves_particles_whose_first_weight_underflows():
     block = uis.annealed_block(
         log_density, proposals.normal(jnp.zeros(2), 3.0), schedule=32
     )
-    assert_unbiased(np.exp(run(block, 20_000).log_z), math.pi / 200)
+    log_z = run(block, 20_000).log_z
+    assert_unbiased(np.exp(log_z), math.pi / 200)
+    assert_biased(log_z, math.log(math.pi / 200))

@@ -166,6 +166,7 @@ def test_from_draws_finds_two_modes_and_one_normal():
     log_weights = uis.diagnostics.log_weights(KEY, target.log_density, proposal)
     assert uis.diagnostics.check_weights(log_weights).ess_fraction > 0.6
     assert_unbiased(np.exp(log_weights), 1)
+    assert_biased(log_weights, 0)
     plain = proposals.from_draws(rng.standard_normal((4000, 5)))
     assert plain.sample.args[0].num_components == 3  # one, and its two defences
 
