@@ -547,6 +547,10 @@ def test_what_has_no_fixed_density_says_so():
     def noisy():
         sample("x", dist.Normal(jax.random.normal(numpyro.prng_key())))
 
+    def noisy_prediction():
+        noise = jax.random.normal(numpyro.prng_key())
+        numpyro.deterministic("y", sample("x", dist.Normal()) + noise)
+
     def switched_support():
         sample("x", dist.Uniform(0, 1 + sample("z", dist.Bernoulli(0.5))))
 
@@ -560,8 +564,9 @@ def test_what_has_no_fixed_density_says_so():
         from_model(no_plate)
     with pytest.raises(ValueError, match="Leave out subsample_size"):
         from_model(subsampled)
-    with pytest.warns(UserWarning, match="same key"):
-        from_model(noisy)
+    for model in (noisy, noisy_prediction):
+        with pytest.warns(UserWarning, match="same key"):
+            from_model(model)
     with pytest.raises(ValueError, match="'x' depends on an enumerated site"):
         from_model(switched_support)
     with pytest.raises(RuntimeError, match="'n' cannot be enumerated"):

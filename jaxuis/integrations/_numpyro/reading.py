@@ -77,9 +77,9 @@ def read(run: Callable[[], Any]) -> tuple[Model, Position]:
     start = _find_start(model, guess)
     if without_randomness.gave_a_key and _depends_on_the_key(model, start):
         warnings.warn(
-            "The model calls numpyro.prng_key(), and always gets the same key. So this "
-            "is the posterior given one draw of that noise. To average over the noise, "
-            "make it a numpyro.sample site.",
+            "The model calls numpyro.prng_key(), and always gets the same key. So its "
+            "density and its deterministic sites hold one fixed draw of that noise. To "
+            "average over the noise, make it a numpyro.sample site.",
             stacklevel=3,
         )
     model = dataclasses.replace(model, idle=_idle_coordinates(model, continuous, start))
@@ -106,8 +106,16 @@ def _depends_on_the_key(model: Model, start: Position) -> bool:
     reseeded = _WithoutRandomness(model.run.fn)  # type: ignore[attr-defined]
     reseeded.seed = 1
     other = dataclasses.replace(model, run=reseeded)
-    gap = compiled(jax.lax.stop_gradient)(lambda: other(start) - model(start))()
-    return not trees.is_traced(gap) and bool(gap != 0)
+
+    @compiled(jax.lax.stop_gradient)
+    def results() -> list[Any]:
+        return [(one(start), one.values(start, one.discrete)) for one in (model, other)]
+
+    first, second = map(jax.tree.leaves, results())
+    return not trees.is_traced(first) and not all(
+        np.array_equal(*pair, equal_nan=True)
+        for pair in zip(first, second, strict=True)
+    )
 
 
 def _check_enumerable(site: dict[str, Any]) -> None:
