@@ -65,7 +65,6 @@ def test_the_default_annealing_kernel_with_a_proposal_for_each_replicate():
         return scratch_bytes(jax.vmap(one), jax.random.split(KEY, 2000), jnp.ones(2000))
 
     by_default, by_mala = memory(None), memory(lambda d, _: blackjax.mala(d, 0.1))
-    print(by_default, by_mala)
     # Each replicate does hold a mass matrix of its own.
     assert by_default < by_mala + 2 * 2000 * 50 * 50 * 4
 
@@ -74,5 +73,4 @@ def test_the_default_annealing_kernel_with_a_proposal_for_each_replicate():
 @pytest.mark.slow
 def test_a_whole_call_on_many_rows_stays_under_two_gigabytes(rows, f):
     megabytes = float(run_python("-m", "tests.programs.large_data", rows, f))
-    print(megabytes)
     assert megabytes < 2000

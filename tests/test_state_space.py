@@ -369,6 +369,8 @@ def test_resampling_is_unbiased():
     picks = jax.vmap(_resample, (0, None))(np.arange(0.5, 9999) / 9999, weights)
     shares = np.bincount(picks.ravel(), minlength=7) / picks.size
     np.testing.assert_allclose(shares, weights, atol=1e-4)
+    at_one_offset = np.bincount(_resample(np.float32(0.5), weights), minlength=7) / 7
+    assert np.abs(at_one_offset - weights).max() > 1e-2
 
 
 def long_walk(length):

@@ -42,6 +42,13 @@ def test_each_weight_keeps_its_mean_and_they_sum_to_one(sizes, num_negative):
         assert np.abs(kept - weights).max() < 1e-6 * scale
 
 
+def test_the_means_are_lost_without_a_random_offset():
+    weights = np.float32(np.arange(1, COUNT + 1) / (COUNT * (COUNT + 1) / 2))
+    kept = np.array(at_every_offset(weights), float)
+    errors = np.abs([kept.mean(axis=0), kept[GRID // 2]] - weights).max(axis=1)
+    assert errors[0] < 2 / GRID < errors[1]
+
+
 def test_a_large_sample_loses_nothing_to_rounding():
     count, zero = 300_000, jnp.int32(0)
     weights = jnp.full(count, 1 / count)
