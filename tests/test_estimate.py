@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxuis as uis
 from tests.support import (
@@ -16,6 +17,7 @@ from tests.support import (
     KEY,
     TARGET_MASSES,
     TOLERANCE,
+    assert_agrees,
     decay,
     run,
 )
@@ -45,7 +47,6 @@ def test_the_interval_covers_the_truth_95_times_in_100(name):
     coverage = np.mean(
         [low <= truth <= high for low, high in (one.interval() for one in runs)]
     )
-    print(f"{name}: covered {coverage:.1%}")
     assert abs(coverage - 0.95) < TOLERANCE * math.sqrt(0.95 * 0.05 / 500)
 
 
@@ -81,6 +82,25 @@ def test_equal_weights_meet_at_once_with_no_warning():
     assert (summary.mean_meeting_time, summary.warnings) == (1, ())
     assert summary.standard_error[0] < 0.01 and summary.num_replicates < 10_000
     assert "largest weights are equal" in str(summary)
+
+
+@pytest.mark.slow
+def test_an_event_that_no_particle_met_is_named_and_the_cure_works():
+    def f(x):
+        return {"common": x > 0, "rare": x > 8, "padded": jnp.array([x, 0])}
+
+    (warning,) = uis.estimate(KEY, NORMAL.log_prob, NORMAL, f).warnings
+    assert "0 or false at every particle for rare. " in warning
+
+    def payoff(x):
+        return jnp.maximum(x - 8, 0)
+
+    assert (
+        "0 or false" in uis.estimate(KEY, NORMAL.log_prob, NORMAL, payoff).warnings[0]
+    )
+    both = uis.proposals.mixture([NORMAL, uis.proposals.normal(8.0)])
+    summary = uis.estimate(KEY, NORMAL.log_prob, both, payoff)
+    assert_agrees(summary, stats.norm.pdf(8) - 8 * stats.norm.sf(8))
 
 
 def test_coarse_rounding_names_float64():

@@ -1,6 +1,7 @@
 """`replicate`, streaming summaries, devices and hosts."""
 
 import json
+import pickle
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -108,6 +109,28 @@ def test_streaming_and_merging_match_one_summary():
         [whole.mean, whole.standard_error],
         rtol=1e-12,
     )
+
+
+def test_merging_says_so_if_replicates_would_count_twice():
+    def one(key):
+        return noise(key)._replace(value=jax.random.normal(key))
+
+    def part(start, count, key=KEY):
+        return uis.summarize_replicates(one, key, count, start=start, batch_size=64)
+
+    apart = part(0, 100).merge(part(200, 100)).merge(part(100, 100))
+    assert apart.merge(part(0, 100, jax.random.fold_in(KEY, 1))).warnings == ()
+    batch = uis.replicate(one, KEY, 100)
+    coins = uis.summarize(batch._replace(value=batch.value > 0))
+    assert coins.merge(coins).warnings == ()  # as many heads could be chance
+    for result in [
+        part(0, 100).merge(part(0, 200)),
+        pickle.loads(pickle.dumps(apart)).merge(part(299, 100)),
+        uis.summarize(batch).merge(uis.summarize(batch)),
+        part(0, 100).bayes_factor(part(0, 200)),
+    ]:
+        (warning,) = result.warnings
+        assert "same random numbers" in warning
 
 
 def test_ctrl_c_leaves_the_finished_work(monkeypatch):

@@ -14,7 +14,7 @@ from jaxuis._jax import checks
 from jaxuis._summaries.pilot import Pilot, run_pilot
 from jaxuis._summaries.planning import Plan
 from jaxuis._summaries.procedure import Procedure, flat
-from jaxuis._summaries.summary import Summary
+from jaxuis._summaries.summary import Summary, name_coordinates
 
 # The default precision, as a number of exact draws. The docstring says 10,000, which
 # leaves room for a pilot that underestimates the variance.
@@ -92,7 +92,26 @@ def estimate(
 
     goal = _goal_variance(pilot, tolerance)
     summary = procedure.carry_out(trial_key, run_key, estimator, proposal, pilot, goal)
-    return dataclasses.replace(summary, _target_variance=pilot.target_variance)
+    return dataclasses.replace(
+        summary,
+        _notes=(*summary._notes, *_unseen_warning(summary, pilot)),
+        _target_variance=pilot.target_variance,
+    )
+
+
+def _unseen_warning(summary: Summary, pilot: Pilot) -> list[str]:
+    """An event that no particle met comes out as 0 ± 0, however likely it is."""
+    is_zero = (flat(summary.mean) == 0) & (flat(summary.standard_error) == 0)
+    # Zeros among other numbers are usually structural, as in a Cholesky factor.
+    is_unseen = is_zero & (pilot.is_event | is_zero.all())
+    if not is_unseen.any():
+        return []
+    return [
+        "f was 0 or false at every particle for "
+        f"{name_coordinates(pilot.layout, is_unseen)}. Unless it always is, the mean "
+        "there is too small for this run to see, and its standard error of 0 is wrong. "
+        "Use a mixture with a component that lies where f is not 0."
+    ]
 
 
 def _goal_variance(pilot: Pilot, tolerance: PyTree) -> np.ndarray:

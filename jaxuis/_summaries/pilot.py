@@ -47,6 +47,7 @@ class Pilot(NamedTuple):
     Attributes:
         weights: The state of its weights: of particles, or of whole blocks.
         layout: The shape of f's value. The variances are flat, in this order.
+        is_event: Whether each coordinate of f is boolean.
         target_variance: That of f under the target.
         snis_variance: N times that of SNIS with N particles.
         num_particles: The N of its blocks; None if it drew single particles.
@@ -58,6 +59,7 @@ class Pilot(NamedTuple):
 
     weights: WeightReport
     layout: Layout
+    is_event: np.ndarray
     target_variance: np.ndarray
     snis_variance: np.ndarray
     num_particles: int | None
@@ -139,6 +141,7 @@ def _of_particles(
     return Pilot(
         report,
         _layout(sampler),
+        _is_event(sampler),
         spread.target_variance,
         count * spread.snis_variance,
         None,
@@ -203,6 +206,7 @@ def _of_blocks(
     return Pilot(
         report,
         _layout(sampler),
+        _is_event(sampler),
         np.maximum(overall.target_variance, between.target_variance),
         size * count * between.snis_variance,
         size,
@@ -229,6 +233,12 @@ def _value_types(sampler: Sampler) -> PyTree:
 def _layout(sampler: Sampler) -> Layout:
     leaves, structure = jax.tree.flatten(_value_types(sampler))
     return Layout(structure, tuple(leaf.shape for leaf in leaves))
+
+
+def _is_event(sampler: Sampler) -> np.ndarray:
+    leaves = jax.tree.leaves(_value_types(sampler))
+    is_boolean = np.array([leaf.dtype == bool for leaf in leaves], bool)
+    return np.repeat(is_boolean, [leaf.size for leaf in leaves])
 
 
 def _f_in_parts(sampler: Sampler, particles: PyTree) -> InParts:

@@ -57,6 +57,12 @@ def stream(job: Job, progress: bool | None, max_cost: float = math.inf) -> Summa
     if job.is_traced:
         raise TypeError("This runs on the host. Under jit or vmap, use replicate.")
     total: Moments | None = None
+
+    def summary_of(moments: Moments) -> Summary:
+        key = np.asarray(jax.random.key_data(job.key)).tobytes()
+        span = key, job.start, job.start + moments.size
+        return Summary(moments, layout, job.warnings, _spans=(span,))
+
     try:
         for count, results in job.rounds(progress):
             layout = layout_of(results)
@@ -71,13 +77,13 @@ def stream(job: Job, progress: bool | None, max_cost: float = math.inf) -> Summa
     except KeyboardInterrupt:
         if job.spans_hosts:
             raise
-        partial = Summary(total, layout, job.warnings) if total else None
+        partial = summary_of(total) if total else None
         raise Interrupted(partial, job.start + (total.size if total else 0)) from None
     if job.spans_hosts:
         example = measure(next(_local_parts(job, results, job.round_size)))
         total = _across_hosts(total or jax.tree.map(np.zeros_like, example))
     assert total is not None
-    return Summary(total, layout, job.warnings)
+    return summary_of(total)
 
 
 def _local_parts(job: Job, results: Any, count: int) -> Iterator[Any]:

@@ -21,6 +21,13 @@ from jaxuis.diagnostics._meetings import tail_exponent
 _FEW_REPLICATES = 30
 _DOMINANT_SHARE = 0.25  # of Σ d⁴ / (Σ d²)²: one replicate holds half the variance
 _MAX_ROWS = 40
+_NOT_INDEPENDENT = (
+    "The two runs used the same random numbers, so the standard error is wrong. Give "
+    "each run its own key, or go on from the first with start=."
+)
+
+# The replicates that a key gave: its bytes, the first index, and one past the last.
+Span = tuple[bytes, int, int]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +54,7 @@ class Summary:
     is_quasi_random: bool = False
     _target_variance: np.ndarray | None = None
     _name: str = "value"
+    _spans: tuple[Span, ...] = ()
 
     def __post_init__(self) -> None:
         outcomes.check_statuses(self._moments.statuses)
@@ -105,16 +113,21 @@ class Summary:
         return self._shaped(lower), self._shaped(upper)
 
     def merge(self, other: "Summary") -> "Summary":
-        """The summary of both runs' replicates, which must not overlap."""
+        """The summary of both runs' replicates. It warns if it sees them overlap."""
         if self._layout != other._layout:
             raise ValueError(
                 f"Only summaries of one shape merge, not {self._layout} and "
                 f"{other._layout}."
             )
-        notes = tuple(dict.fromkeys(self._notes + other._notes))
-        moments = merge(self._moments, other._moments)
-        cost = self.pilot_cost + other.pilot_cost
-        return Summary(moments, self._layout, notes, pilot_cost=cost, _name=self._name)
+        notes = (*self._notes, *other._notes, *self._overlap_warning(other))
+        return Summary(
+            merge(self._moments, other._moments),
+            self._layout,
+            tuple(dict.fromkeys(notes)),
+            pilot_cost=self.pilot_cost + other.pilot_cost,
+            _name=self._name,
+            _spans=self._spans + other._spans,
+        )
 
     def bayes_factor(self, other: "Summary") -> BayesFactor:
         """This model's evidence over the other's, from two summaries of log Z.
@@ -139,6 +152,7 @@ class Summary:
             (
                 *(f"In the numerator: {text}" for text in self.warnings),
                 *(f"In the denominator: {text}" for text in other.warnings),
+                *self._overlap_warning(other),
             ),
         )
 
@@ -186,6 +200,23 @@ class Summary:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratio = self._target_variance / self._errors**2
         return np.where(self._target_variance > 0, ratio, np.nan)
+
+    def _overlap_warning(self, other: "Summary") -> list[str]:
+        shares_keys = any(
+            key == other_key and start < other_stop and other_start < stop
+            for key, start, stop in self._spans
+            for other_key, other_start, other_stop in other._spans
+        )
+        # `summarize` never sees a key, but a repeated run gives itself away. Runs with
+        # at most two values, whose kurtosis is 1 + skewness², can agree by chance.
+        mine, theirs = self._moments, other._moments
+        is_repeat = (
+            not (self._spans and other._spans)
+            and mine.size >= _FEW_REPLICATES
+            and np.any(mine.kurtosis > 1.001 * (1 + mine.skewness**2))
+            and all(map(np.array_equal, mine, theirs))
+        )
+        return [_NOT_INDEPENDENT] if shares_keys or is_repeat else []
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         tail = (1 + checks.check_probability("level", level)) / 2
