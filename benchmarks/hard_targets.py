@@ -29,6 +29,16 @@ def two_modes(size=5):
     return Target(log_density, np.ones(size), 0.0, np.full(size, -1.2))
 
 
+def wide_and_narrow(size=20, centre=3, scale=0.5):
+    """0.3 N(-3, 1) + 0.7 N(centre, scale²). Tempering empties the second."""
+
+    def log_density(x):
+        wide, narrow = norm.logpdf(x, -3, 1).sum(), norm.logpdf(x, centre, scale).sum()
+        return jnp.logaddexp(math.log(0.3) + wide, math.log(0.7) + narrow)
+
+    return Target(log_density, np.zeros(size), 0.0, np.full(size, 0.7 * centre - 0.9))
+
+
 def switching_labels(num_groups=3):
     """The means of an equal mixture of N(mean, 1) laws, with N(0, 5²) priors.
 

@@ -20,6 +20,7 @@ CASES = [
     ("gaussian_process", 66, "fit"),
     ("funnel", 10, "annealed"),
     ("skewed", 100, "annealed"),
+    ("wide_and_narrow", 20, "annealed"),
 ]
 
 

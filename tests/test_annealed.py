@@ -105,6 +105,30 @@ def test_it_reaches_targets_where_plain_weights_fail(name):
     assert summary.standard_error < 0.05
 
 
+@pytest.mark.parametrize(
+    ("centre", "scale"), [(3, 0.5), (-3, 0.05)], ids=["apart", "spike"]
+)
+@pytest.mark.heavy
+def test_a_mode_that_tempering_empties_is_reached(centre, scale):
+    log_density, start, log_z, _ = hard_targets.wide_and_narrow(20, centre, scale)
+    prior, sizes = proposals.normal(start, 5.0), {"num_particles": 4}
+    sampler = proposals.annealed(TUNE_KEY, log_density, prior)
+    assert sampler.info.num_stages <= 128  # wrong shares would use up max_stages
+    summary = uis.evidence(KEY, log_density, sampler, num_replicates=256, **sizes)
+    assert_agrees(summary, log_z)
+    blind = proposals.annealed(TUNE_KEY, log_density, prior, search_modes=False)
+    assert_biased(
+        run(uis.log_normalizer, 256, log_density, blind, **sizes).value, log_z
+    )
+
+
+def test_a_missed_mode_is_named_where_the_start_must_be_kept():
+    log_density = hard_targets.wide_and_narrow().log_density
+    at_one_mode = proposals.normal(jnp.full(4, -3.0))
+    with pytest.warns(UserWarning, match=r"mode at \[3\. .* About (69|70)\.\d+% of"):
+        proposals.annealed(TUNE_KEY, log_density, at_one_mode, refit=False)
+
+
 def test_what_the_tuning_finds_wrong_reaches_evidence():
     def log_density(x):
         return jnp.where(x > 9, jnp.nan, -((x - 8) ** 2) / 2)

@@ -25,10 +25,11 @@ from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import replicate
 from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.proposals._elliptical import default_df
-from jaxuis.proposals._em import Mixture
+from jaxuis.proposals._em import Mixture, blend
 from jaxuis.proposals._from_draws import fit_to_draws
+from jaxuis.proposals._missed import Missed, missed_modes
 from jaxuis.proposals._path import STAGE_COST, Path
-from jaxuis.proposals._scouting import Map, Scout
+from jaxuis.proposals._scouting import Map, Scout, Trial
 from jaxuis.proposals._verdict import FROM_FIT
 
 _PILOT_PARTICLES = 4096
@@ -67,6 +68,7 @@ def annealed(
     *,
     max_stages: int = 1024,
     refit: bool = True,
+    search_modes: bool = True,
     progress: bool | None = None,
 ) -> WeightedProposal:
     """A sampler that carries each particle from `proposal` to the target by HMC.
@@ -84,7 +86,10 @@ def annealed(
             must cover every mode.
         max_stages: The most stages. Each costs a particle six evaluations.
         refit: Whether runs may start from a Student-t mixture fitted to the pilot's
-            last particles, if that makes the way much shorter.
+            last particles, if that makes the way much shorter, or reaches a mode that
+            they would miss.
+        search_modes: Whether to search for modes as `fit` does, and check that runs
+            reach them. It is off if the density has a `while_loop` or a callback.
         progress: As in `replicate`.
 
     Examples:
@@ -113,8 +118,14 @@ def annealed(
             )
         notes = _nan_warning(scout, sampler, found)
         found = _shortened(scout, sampler, found) if refit else found
-        path, report = _add_stages(scout, found, max_stages)
+        trial = _add_stages(scout, found, max_stages)
+        if search_modes and (missed := missed_modes(scout, sampler, base, trial)):
+            if refit and (wider := _widened(scout, sampler, found, missed)):
+                found, trial = wider, _add_stages(scout, wider, max_stages)
+            else:
+                notes.append(_mode_warning(scout, missed))
 
+    path, report = trial.path, trial.report
     num_stages = int(path.num_stages)
     if report.warnings or report.ess_fraction < _GOOD_ESS / 4:
         notes.append(
@@ -175,29 +186,63 @@ def _nan_warning(scout: Scout, sampler: Sampler, found: Map) -> list[str]:
 
 def _shortened(scout: Scout, sampler: Sampler, first: Map) -> Map:
     """The way from a mixture fitted at the end of the first, if it is much shorter."""
-    findings = findings_of(first.path.base)
-    is_restricted = findings.fence is not None or findings.nan_level is not None
-    if first.barrier < _LOW_BARRIER or is_restricted:
+    if first.barrier < _LOW_BARRIER or _is_restricted(first):
         return first
-    found, size = first, first.points.shape[1]
-    dtype = scout.layout.flatten(sampler.example()).dtype
+    found = first
     # Each pilot reaches a little further into curved tails than the last.
     for _ in range(_MAX_REFITS):
         gain = _CLEARLY_CURVED if found is first else 0
-        fitted = fit_to_draws(
-            found.points, default_df(size), _MAX_COMPONENTS, gain
-        ).core
-        if not _is_safe(scout, sampler, fitted):
-            break
-        law = fitted.law(scout.layout, dtype)
-        regions = law if law.num_components > 1 else None
-        shorter = scout.explore(
-            law.proposal(), regions, _WORTH_CHANGING * first.barrier
+        shorter = _explore_from(
+            scout, sampler, _fitted(found, gain), _WORTH_CHANGING * first.barrier
         )
         found = shorter or found
-        if not (shorter and regions):
+        if not (shorter and shorter.path.regions):
             break
     return found
+
+
+def _widened(scout: Scout, sampler: Sampler, found: Map, missed: Missed) -> Map | None:
+    """The way from a mixture with a component at every mode; None if that is unsafe."""
+    if _is_restricted(found):
+        return None
+    # No move crosses between modes, so a start with the wrong shares leaves the weights
+    # uneven for good. The first pilot finds the shares, and the second uses them.
+    for share in (0.5, 0.1):
+        parts = [(1 - share, _fitted(found, _CLEARLY_CURVED)), (share, missed.cover)]
+        if (wider := _explore_from(scout, sampler, blend(parts))) is None:
+            return None
+        found = wider
+    return found
+
+
+def _mode_warning(scout: Scout, missed: Missed) -> str:
+    place = jax.tree.map(np.asarray, scout.layout.unflatten(missed.position))
+    with np.printoptions(precision=3, threshold=8):
+        return (
+            f"No annealing run reached the mode at {place}. About {missed.share:.2%} "
+            "of the mass seems to be left out, so the intervals cannot be trusted. "
+            "Start from proposals.fit, or from a mixture with a component there."
+        )
+
+
+def _is_restricted(found: Map) -> bool:
+    findings = findings_of(found.path.base)
+    return findings.fence is not None or findings.nan_level is not None
+
+
+def _fitted(found: Map, gain: float) -> Mixture:
+    df = default_df(found.points.shape[1])
+    return fit_to_draws(found.points, df, _MAX_COMPONENTS, gain).core
+
+
+def _explore_from(
+    scout: Scout, sampler: Sampler, start: Mixture, max_barrier: float = math.inf
+) -> Map | None:
+    if not _is_safe(scout, sampler, start):
+        return None
+    law = start.law(scout.layout, scout.layout.flatten(sampler.example()).dtype)
+    regions = law if law.num_components > 1 else None
+    return scout.explore(law.proposal(), regions, max_barrier)
 
 
 def _is_safe(scout: Scout, sampler: Sampler, start: Mixture) -> bool:
@@ -217,11 +262,12 @@ def _values_at(
     return HostMap(function, example)(narrowed(scout.layout.unflatten(points), example))
 
 
-def _add_stages(scout: Scout, found: Map, max_stages: int) -> tuple[Path, WeightReport]:
+def _add_stages(scout: Scout, found: Map, max_stages: int) -> Trial:
     """Try ever longer schedules, until the weights of single runs are even."""
 
-    def log_weight(key: Array, path: Path) -> Array:
-        return path.draw(key, scout.log_density, 1)[1][0]
+    def one_run(key: Array, path: Path) -> tuple[Array, Array]:
+        particle, log_weight = trees.take(path.draw(key, scout.log_density, 1), 0)
+        return scout.layout.flatten(particle), log_weight
 
     count = math.ceil(found.barrier**2 / -math.log(_GOOD_ESS))
     # A target that needs a mixture has corners that a trial seldom sees.
@@ -229,17 +275,19 @@ def _add_stages(scout: Scout, found: Map, max_stages: int) -> tuple[Path, Weight
     count = min(max(count, least), max_stages)
     while True:
         path = dataclasses.replace(found.path, num_stages=jnp.int32(count))
-        report = check_weights(
-            replicate(
-                log_weight, scout.next_key(), _TRIAL_RUNS, args=(path,), progress=False
-            )
+        points, log_weights = replicate(
+            one_run, scout.next_key(), _TRIAL_RUNS, args=(path,), progress=False
         )
+        report = check_weights(log_weights)
         scout.cost += _TRIAL_RUNS * STAGE_COST * count
         scout.advance(count)
         # Runs that start outside the support are lost, however long they are.
         share = report.ess_fraction / max(1 - report.zero_fraction, 1 / _TRIAL_RUNS)
         if (share >= _GOOD_ESS and not report.warnings) or count == max_stages:
-            return path, report
+            points, log_weights = (np.asarray(x, float) for x in (points, log_weights))
+            log_z = np.logaddexp.reduce(log_weights) - math.log(_TRIAL_RUNS)
+            is_live = log_weights > -np.inf
+            return Trial(path, report, points[is_live], log_weights[is_live], log_z)
         # That share is about exp(-variance), and the variance falls as 1 / stages.
         growth = 1.3 * math.log(max(share, 1e-3)) / math.log(_GOOD_ESS)
         count = min(math.ceil(count * max(growth, 2)), max_stages)

@@ -113,13 +113,19 @@ class Search:
             parts = [(1.0, _em.single(end.position, factor, df)) for factor in factors]
             self.loose_ends.append(_em.blend(parts))
 
-    def sweep_around(self) -> None:
-        """Climb from dispersed starts, and again around whatever that finds."""
+    def sweep_around(self, draws: np.ndarray | None = None) -> None:
+        """Climb from dispersed starts, and again around whatever that finds.
+
+        Args:
+            draws: Of a wide proposal, if there is one. Some are climbed from first.
+        """
         try:
             both = jax.value_and_grad(self._density)
             self._slopes = HostMap(both, self.start, _STARTS)
         except DERIVATIVE_ERRORS:
             return
+        if draws is not None:
+            self._examine(*self._climb(draws[:_STARTS].copy()))
         for _ in range(_MAX_SWEEPS):
             known = {id(peak) for peak in self.peaks}
             self._examine(*self._climb(self._dispersed()))

@@ -24,6 +24,7 @@ from jaxuis._jax.compiling import compile_once, compiled
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.memory import map_in_memory
 from jaxuis._kernels.annealing import narrowed
+from jaxuis.diagnostics import WeightReport
 from jaxuis.proposals import _em
 from jaxuis.proposals._elliptical import DEFAULT_DF, Elliptical
 from jaxuis.proposals._path import STAGE_COST, Mover, Path
@@ -45,6 +46,16 @@ class Map(NamedTuple):
     path: Path
     barrier: float
     points: np.ndarray
+
+
+class Trial(NamedTuple):
+    """A frozen path, and single runs along it. Only those with weight are listed."""
+
+    path: Path
+    report: WeightReport
+    points: np.ndarray
+    log_weights: np.ndarray
+    log_z: float
 
 
 @dataclasses.dataclass
@@ -73,7 +84,7 @@ class Scout:
         max_barrier: float = math.inf,
     ) -> Map | None:
         """The map from `base`; None if the barrier is higher than allowed."""
-        points, log_weights = self._start(base)
+        points, log_weights = self.first_draws(base)
         factor = _em.match_moments(points, _em.even(len(points)), DEFAULT_DF).factors[0]
         log_steps = np.full(len(_QUANTILES), -math.log(points.shape[1]) / 4)
         move = self._mover(base, regions, points, factor)
@@ -98,7 +109,8 @@ class Scout:
             self._freeze(base, regions, betas, spreads, kernels), sum(spreads), points
         )
 
-    def _start(self, base: Proposal) -> tuple[np.ndarray, np.ndarray]:
+    def first_draws(self, base: Proposal) -> tuple[np.ndarray, np.ndarray]:
+        """Flat draws of `base`, and their plain log weights."""
         points, log_weights, status = trees.to_host(
             _first_draws(
                 self.next_key(), self.log_density, base, self.layout, self.count

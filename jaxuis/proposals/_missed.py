@@ -1,0 +1,93 @@
+"""Modes that a trial of annealing runs did not reach.
+
+Tempering favours wide modes, so runs can leave a narrow one empty though it holds most
+of the mass. Their weights are then even, and show nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks.records import Proposal
+from jaxuis._blocks.sampler import Sampler
+from jaxuis._jax.closures import has_open_ended_work
+from jaxuis._jax.memory import HostMap
+from jaxuis._kernels.annealing import narrowed
+from jaxuis.proposals import _em
+from jaxuis.proposals._elliptical import default_df
+from jaxuis.proposals._em import Mixture
+from jaxuis.proposals._modes import Peak, Search
+from jaxuis.proposals._scouting import Scout, Trial
+from jaxuis.proposals._target import Target
+
+_NEGLIGIBLE = 1e-4  # of the mass
+_SURELY_MET = 0.01  # a region with this share of the mass holds ten runs of a trial
+_DRAWS = 1024
+
+
+class Missed(NamedTuple):
+    """The heaviest mode that no run reached, and the share of the mass in all such.
+
+    Attributes:
+        cover: The Laplace fits at every mode, reached or not.
+    """
+
+    position: np.ndarray
+    share: float
+    cover: Mixture
+
+
+def missed_modes(
+    scout: Scout, sampler: Sampler, base: Proposal, trial: Trial
+) -> Missed | None:
+    """Search as `fit` does, and set the modes against the ends of the runs."""
+    if has_open_ended_work(sampler.log_density.program.jaxpr):
+        return None  # the search's wild points could hang a solver
+    search, limit = _search(scout, sampler, base, trial), _NEGLIGIBLE
+    empty = [p for p in search.peaks if not np.any(_is_near(p, trial.points))]
+    log_masses = [p.log_mass + len(p.position) * math.log(math.tau) / 2 for p in empty]
+    if empty and len(search.peaks) == 1:
+        # The runs may be at this very mode, where it curves away from its Laplace fit.
+        log_masses, limit = [_log_mass_near(search.target, empty[0])], _SURELY_MET
+    scout.cost += search.target.cost
+    log_missed = np.logaddexp.reduce(log_masses, initial=-np.inf)
+    share = math.exp(log_missed - np.logaddexp(log_missed, trial.log_z))
+    if share > limit:
+        return Missed(empty[0].position, share, search.mixture(0.5))
+    return None
+
+
+def _search(scout: Scout, sampler: Sampler, base: Proposal, trial: Trial) -> Search:
+    """The modes that lie in the proposal's support."""
+    example, layout = sampler.example(), scout.layout
+    starts = scout.first_draws(base)[0]
+    centre = jnp.asarray(np.median(starts, axis=0), layout.flatten(example).dtype)
+
+    def log_density(point: Array) -> Array:
+        assert sampler.log_prob is not None
+        particle = narrowed(layout.unflatten(point), example)
+        is_inside = sampler.log_prob(particle) > -jnp.inf
+        return jnp.where(is_inside, sampler.log_density(particle), -jnp.inf)
+
+    evaluate = HostMap(log_density, centre)
+    search = Search(Target(evaluate, centre.dtype, _DRAWS, scout.rng), centre)
+    search.from_given(trial.points[np.argmax(trial.log_weights)])
+    search.sweep_around(starts)
+    return search
+
+
+def _is_near(peak: Peak, points: np.ndarray) -> np.ndarray:
+    """Whether each point is in an ellipsoid that holds 95% or so of the Laplace fit."""
+    size = len(peak.position)
+    return peak.squares(points) < size + 2 * math.sqrt(2 * size)
+
+
+def _log_mass_near(target: Target, peak: Peak) -> float:
+    """The mass in that ellipsoid, by importance sampling."""
+    df = default_df(len(peak.position))
+    draws = target.draw(_em.single(peak.position, peak.factor, df))
+    log_weights = draws.log_weights()[_is_near(peak, draws.points)]
+    return np.logaddexp.reduce(log_weights, initial=-np.inf) - math.log(_DRAWS)
