@@ -145,6 +145,21 @@ def test_what_the_tuning_finds_wrong_reaches_evidence():
     assert set(texts) <= set(summary.warnings)
 
 
+def test_a_trial_in_which_no_run_has_weight_warns():
+    def log_density(x):
+        return jnp.where(x > 3.4, -(x**2) / 2, -jnp.inf)
+
+    with pytest.warns(UserWarning, match="still uneven"):
+        sampler = proposals.annealed(
+            jax.random.key(0),
+            log_density,
+            proposals.normal(0.0),
+            max_stages=4,
+            refit=False,
+        )
+    assert sampler.info.weights.zero_fraction == 1
+
+
 def test_it_says_when_it_cannot_run(hasty):
     start = proposals.normal(0.0)
 

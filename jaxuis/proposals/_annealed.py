@@ -116,10 +116,10 @@ def annealed(
                 "The pilot of proposals.annealed did not reach the target. Check that "
                 "the target is proper, and start nearer: from proposals.laplace, say."
             )
-        notes = _nan_warning(scout, sampler, found)
+        notes, starts = _nan_warning(scout, sampler, found), found.starts
         found = _shortened(scout, sampler, found) if refit else found
         trial = _add_stages(scout, found, max_stages)
-        if search_modes and (missed := missed_modes(scout, sampler, base, trial)):
+        if search_modes and (missed := missed_modes(scout, sampler, starts, trial)):
             if refit and (wider := _widened(scout, sampler, found, missed)):
                 found, trial = wider, _add_stages(scout, wider, max_stages)
             else:

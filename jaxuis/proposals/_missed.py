@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import Proposal
 from jaxuis._blocks.sampler import Sampler
 from jaxuis._jax.closures import has_open_ended_work
 from jaxuis._jax.memory import HostMap
@@ -41,12 +40,14 @@ class Missed(NamedTuple):
 
 
 def missed_modes(
-    scout: Scout, sampler: Sampler, base: Proposal, trial: Trial
+    scout: Scout, sampler: Sampler, starts: np.ndarray, trial: Trial
 ) -> Missed | None:
-    """Search as `fit` does, and set the modes against the ends of the runs."""
+    """Search as `fit` does, also from `starts`, and see which modes hold no run."""
     if has_open_ended_work(sampler.log_density.program.jaxpr):
         return None  # the search's wild points could hang a solver
-    search, limit = _search(scout, sampler, base, trial), _NEGLIGIBLE
+    if not len(trial.points):
+        return None  # no run has weight, which has its own warning
+    search, limit = _search(scout, sampler, starts, trial), _NEGLIGIBLE
     empty = [p for p in search.peaks if not np.any(_is_near(p, trial.points))]
     log_masses = [p.log_mass + len(p.position) * math.log(math.tau) / 2 for p in empty]
     if empty and len(search.peaks) == 1:
@@ -60,10 +61,9 @@ def missed_modes(
     return None
 
 
-def _search(scout: Scout, sampler: Sampler, base: Proposal, trial: Trial) -> Search:
+def _search(scout: Scout, sampler: Sampler, starts: np.ndarray, trial: Trial) -> Search:
     """The modes that lie in the proposal's support."""
     example, layout = sampler.example(), scout.layout
-    starts = scout.first_draws(base)[0]
     centre = jnp.asarray(np.median(starts, axis=0), layout.flatten(example).dtype)
 
     def log_density(point: Array) -> Array:

@@ -41,10 +41,11 @@ _QUANTILES = np.array([0.003, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 0.997])
 
 
 class Map(NamedTuple):
-    """A path, its barrier, and unweighted draws from its end."""
+    """A path, its barrier, and unweighted draws from its start and from its end."""
 
     path: Path
     barrier: float
+    starts: np.ndarray
     points: np.ndarray
 
 
@@ -84,7 +85,8 @@ class Scout:
         max_barrier: float = math.inf,
     ) -> Map | None:
         """The map from `base`; None if the barrier is higher than allowed."""
-        points, log_weights = self.first_draws(base)
+        points, log_weights = self._start(base)
+        starts = points
         factor = _em.match_moments(points, _em.even(len(points)), DEFAULT_DF).factors[0]
         log_steps = np.full(len(_QUANTILES), -math.log(points.shape[1]) / 4)
         move = self._mover(base, regions, points, factor)
@@ -105,12 +107,10 @@ class Scout:
                 sizes = self._draw_sizes(log_steps)
                 points, log_weights, _ = move(points, betas[-1], factor, sizes)
             self.advance(1)
-        return Map(
-            self._freeze(base, regions, betas, spreads, kernels), sum(spreads), points
-        )
+        path = self._freeze(base, regions, betas, spreads, kernels)
+        return Map(path, sum(spreads), starts, points)
 
-    def first_draws(self, base: Proposal) -> tuple[np.ndarray, np.ndarray]:
-        """Flat draws of `base`, and their plain log weights."""
+    def _start(self, base: Proposal) -> tuple[np.ndarray, np.ndarray]:
         points, log_weights, status = trees.to_host(
             _first_draws(
                 self.next_key(), self.log_density, base, self.layout, self.count
