@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,15 @@ def _ask_for_quick_compilation(config, patch):
             patch.setenv("XLA_FLAGS", f"--xla_cpu_{flag}", prepend=" ")
 
 
+def _use_a_private_cache(config):
+    """ArviZ writes a cache file on import, and crashes if two workers do so at once."""
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    os.environ["XDG_CACHE_HOME"] = folder.name
+
+
 def pytest_configure(config):
+    _use_a_private_cache(config)
     gc.set_threshold(100_000)  # tracing makes many small objects
     with pytest.MonkeyPatch.context() as patch:  # child processes keep the defaults
         _ask_for_quick_compilation(config, patch)
