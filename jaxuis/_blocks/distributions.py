@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks.records import Proposal, PyTree, WeightedProposal
-from jaxuis._jax import trees
+from jaxuis._blocks.supports import log_prob_in_support
 
 
 def as_proposal(distribution: Any) -> Proposal:
@@ -52,47 +52,6 @@ def as_component(distribution: Any) -> Proposal:
     return Proposal(proposal.sample, _Foreign(distribution).log_prob_anywhere)
 
 
-def log_prob_in_support(distribution: Any, value: PyTree) -> Array:
-    """`log_prob`, but -inf outside the support. It keeps a batch shape, and any NaN."""
-    terms = jnp.asarray(distribution.log_prob(value))
-    if isinstance(distribution, Proposal):
-        return terms
-    is_inside = jnp.asarray(_Foreign(distribution).supports(value))
-    if is_inside.ndim > terms.ndim:
-        is_inside = is_inside.all(axis=tuple(range(terms.ndim, is_inside.ndim)))
-    return jnp.where(is_inside, terms, -jnp.inf)
-
-
-def draw_types(distribution: Any) -> PyTree:
-    """The shapes and types of one draw."""
-    law = distribution if isinstance(distribution, Proposal) else _Foreign(distribution)
-    return jax.eval_shape(lambda: trees.take(law.sample(jax.random.key(0), 1), 0))
-
-
-def base_support(support: Any) -> Any:
-    """A NumPyro support, without the wrappers that join its axes into one event."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
-
-
-def has_bounds(support: Any) -> bool:
-    """Whether a NumPyro support bounds each element on its own."""
-    is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
-    return is_bounded and not support.event_dim
-
-
-def within_bounds(support: Any, value: Array) -> Any:
-    """Whether each element lies between the bounds of a NumPyro support, if any."""
-    support = base_support(support)
-    if not has_bounds(support):
-        return jnp.ones(jnp.shape(value), bool)
-    lower = getattr(support, "lower_bound", -jnp.inf)
-    upper = getattr(support, "upper_bound", jnp.inf)
-    value, lower, upper = jnp.broadcast_arrays(value, lower, upper)
-    return ~((value < lower) | (value > upper))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Foreign:
     """A class and not closures, so that a proposal made from it can be pickled."""
@@ -112,21 +71,8 @@ class _Foreign:
 
     def log_prob_anywhere(self, particle: PyTree) -> Array:
         """Outside the support, libraries give NaN, or go on with their formula."""
-        value = self.log_prob(particle)
-        is_inside = jnp.all(self.supports(particle)) & ~jnp.isnan(value)
-        return jnp.where(is_inside, value, -jnp.inf)
-
-    def supports(self, particle: PyTree) -> Any:
-        """Whether it lies in the support: for each element, where that can be told."""
-        law = self.distribution
-        if hasattr(getattr(law, "support", None), "event_dim"):  # NumPyro
-            return within_bounds(law.support, particle)
-        try:  # TFP maps the real line onto the support, and back only from there
-            bijector = law.experimental_default_event_space_bijector()
-            leaves = jax.tree.leaves(bijector.inverse(particle))
-        except (AttributeError, NotImplementedError):
-            return True
-        return ~jnp.array([jnp.isnan(leaf).any() for leaf in leaves]).any()
+        value = log_prob_in_support(self.distribution, particle)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 def _has_axes(shape: Any) -> bool:

@@ -11,6 +11,7 @@ from jaxuis._blocks.records import LogDensity, PyTree, WeightedProposal
 from jaxuis._jax import checks, trees
 from jaxuis._jax.batching import map_flat
 from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.memory import call_in_memory, map_in_memory
 
 
 class ScalarFunction:
@@ -69,6 +70,6 @@ def _weigh_jvp(
 
     def plain(log_density: Closure, log_prob: Closure, particles: PyTree) -> Array:
         live = weights.replace_weightless(particles, log_weights)
-        return jax.vmap(log_density)(live) - jax.vmap(log_prob)(live)
+        return map_in_memory(log_density, live) - map_in_memory(log_prob, live)
 
-    return log_weights, jax.jvp(plain, primals, tangents)[1]
+    return log_weights, call_in_memory(lambda: jax.jvp(plain, primals, tangents)[1])

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     NO_MODE = 7
     NOT_POSITIVE_DEFINITE = 8
     DIVERGED = 9
+    NONFINITE_GRADIENT = 10
 
     @property
     def advice(self) -> str:
@@ -46,11 +47,13 @@ _ADVICE = {
     Status.INVALID_WEIGHT: (
         "A log weight was NaN or +inf. Make log_density return -inf outside its "
         "support, and check that the proposal's log_prob is finite at its own draws. "
-        'To count NaN as zero density, pass on_nan="empty" to proposals.fit.'
+        'To count NaN as zero density, pass on_nan="empty" to proposals.fit. For a '
+        "state_space, evidence names the time at fault."
     ),
     Status.ZERO_WEIGHTS: (
         "The proposal missed the target's support in max_redraws blocks in a row. "
-        "Move it onto the support, or raise num_particles or max_redraws."
+        "Move it onto the support, or raise num_particles or max_redraws. For a "
+        "state_space, evidence names the time at fault."
     ),
     Status.NONFINITE_VALUE: (
         "f, or a block's value, was NaN or infinite where the weight is positive. "
@@ -77,6 +80,12 @@ _ADVICE = {
         "The Taylor series for 1/Z does not settle: the blocks' weights are too "
         "uneven for it, or its tuning underestimates Z. Raise num_particles and tune "
         "again, or use the coupling."
+    ),
+    Status.NONFINITE_GRADIENT: (
+        "The gradient of log_density is NaN or infinite at a particle that counts. In a "
+        "state_space, a move with no noise in some coordinate does that: keep that "
+        "coordinate out of the state. For any other cause, take jax.grad of log_density "
+        "at one particle under jax.debug_nans, which shows the line."
     ),
 }
 

@@ -89,11 +89,7 @@ def merge(first: Average, second: Average) -> Average:
 
 
 def replace_weightless(particles: PyTree, log_weights: Array) -> PyTree:
-    """Replace each zero-weight particle by the heaviest one.
-
-    This keeps NaN out of `f` and of derivatives. It also makes whatever uses the
-    particles wait for the weights, so that their LAPACK calls cannot deadlock.
-    """
+    """Put the heaviest for each zero-weight particle, to keep NaN out of f."""
     heaviest = trees.take(particles, jnp.argmax(log_weights)[None])
     return trees.select(relative_weights(log_weights)[1] > 0, particles, heaviest)
 

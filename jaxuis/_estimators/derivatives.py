@@ -26,9 +26,11 @@ from jaxuis._blocks.sampler import Sampler
 from jaxuis._estimators.signed import SignedSample, draw_signed
 from jaxuis._estimators.thinning import thin
 from jaxuis._jax import trees
-from jaxuis._jax.closures import Closure, has_open_ended_work, may_call_lapack
-from jaxuis._jax.guards import is_perturbed, no_derivative
+from jaxuis._jax.batching import call_in_tiles
+from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.guards import DERIVATIVE_ERRORS, is_perturbed, no_derivative
 from jaxuis._jax.keys import side_key, step_randomness
+from jaxuis._jax.memory import call_in_memory, weighted_total
 from jaxuis._kernels.feeding import Limits
 
 Result = TypeVar("Result", bound=Any)
@@ -57,23 +59,22 @@ def with_rule(
         sampler, key = first_order_only(primals[0]), primals[1]
         result = with_rule(estimator, rule, limits)(sampler, *primals[1:])
 
+        drawn: list[SignedSample] = []
+
         def draw(count: int) -> SignedSample:
-            after = result.status if _must_take_turns(sampler) else jnp.int32(Status.OK)
-            keys = jax.random.split(side_key(key, after), count)
-            return jax.vmap(
+            keys = jax.random.split(side_key(key, 1), count)
+            samples = jax.vmap(
                 lambda key: for_derivative(key, draw_signed(sampler, key, limits))
             )(keys)
+            drawn.append(trees.take(samples, 0))
+            return samples
 
         fields = rule(result, sampler, tangents[0], draw)
+        for sample in drawn:
+            result = check_gradient(result, sampler, tangents[0], sample)
         return result, tangent_of(result, **fields)
 
     return function
-
-
-def _must_take_turns(sampler: Sampler) -> bool:
-    """Whether two runs could deadlock. If not, they may overlap, which is faster."""
-    codes = [part.program.jaxpr for part in (sampler.draw, sampler.f) if part]
-    return any(may_call_lapack(code) or has_open_ended_work(code) for code in codes)
 
 
 def for_derivative(key: Array, sample: SignedSample) -> SignedSample:
@@ -81,6 +82,33 @@ def for_derivative(key: Array, sample: SignedSample) -> SignedSample:
     # Number 0 on this side key is the exponent of the tempered chains.
     uniform = step_randomness(side_key(key), 1)[1][0]
     return thin(uniform, sample, 2 * len(sample.weights) // 3)
+
+
+def check_gradient(
+    result: Result, sampler: Sampler, tangent: Sampler, sample: SignedSample
+) -> Result:
+    """The result, failed if the density's gradient is not finite at one particle.
+
+    A plain proposal's weights show that the density is sound at its particles. A
+    filter's weights do not, as they leave out the moves.
+    """
+    if sampler.log_prob is not None or not moves(tangent.log_density):
+        return result
+    particle = trees.take(sample.particles, jnp.argmax(sample.weights))
+    moved, start, _ = _moving_parts(sampler.log_density, tangent.log_density)
+
+    def is_finite() -> Array:
+        return trees.all_finite(jax.grad(lambda x: moved(x)(particle))(start))
+
+    try:
+        is_broken = ~call_in_tiles(is_finite) & (sample.status == Status.OK)
+    except DERIVATIVE_ERRORS:  # it has forward derivatives only
+        return result
+    broken = outcomes.fails_if(is_broken, Status.NONFINITE_GRADIENT)
+    return result._replace(
+        value=outcomes.nan_unless_ok(result.value, broken),
+        status=outcomes.first_failure(result.status, broken),
+    )
 
 
 def tangent_of(result: Result, **fields: PyTree) -> Result:
@@ -101,30 +129,35 @@ def expectation_rule(
     count = 2 if density_moves else 1
     samples = draw(count)
     particles, weights = trees.merge_axes((samples.particles, samples.weights))
-    terms = []
-
+    f = sampler.f or hoist(lambda particle: particle, trees.take(particles, 0))
+    means = None
     if density_moves:
-        log_target, score = _push(sampler.log_density, tangent.log_density, particles)
-        if sampler.f is not None and may_call_lapack(sampler.f.program.jaxpr):
-            # Make f wait for the density, whose value is otherwise never computed.
-            first = trees.take(particles, slice(1))
-            particles = trees.select(log_target > -jnp.inf, particles, first)
-    if f_moves:
-        assert sampler.f is not None and tangent.f is not None
-        values, change = _push(sampler.f, tangent.f, particles)
-        change = jax.tree.map(_dense, change, values)
-        terms.append(_weighted(weights / count, change))
-    else:
-        values = particles if sampler.f is None else jax.vmap(sampler.f)(particles)
-    if density_moves:
-        values = trees.split_axis(trees.as_floats(values, weights.dtype), (2, -1))
-        means = jax.vmap(trees.weighted_sum)(samples.weights, values)
-        centred = jax.tree.map(lambda v, mean: v - mean[::-1, None], values, means)
-        terms.append(_weighted(weights * score / 2, trees.merge_axes(centred)))
+        means = jax.vmap(lambda w, x: call_in_tiles(lambda: weighted_total(f, w, x)))(
+            samples.weights, samples.particles
+        )
 
-    total = jax.tree.map(
-        lambda value, *x: jnp.asarray(sum(x), value.dtype), result.value, *terms
+    def term(log_density: Closure, moving_f: Closure | None, item: Any) -> PyTree:
+        """Its tangent is this particle's term. Its value means nothing."""
+        particle, other = item
+        values = trees.as_floats((moving_f or f)(particle), weights.dtype)
+        if means is None:
+            return values
+        log_target = log_density(particle)
+
+        def with_score(value: Array, mean: Array) -> Array:
+            return value + jax.lax.stop_gradient(value - mean) * log_target
+
+        return jax.tree.map(with_score, values, trees.take(means, other))
+
+    others = jnp.repeat(jnp.arange(count)[::-1], len(weights) // count)
+    total = _tangent_of_total(
+        term,
+        (sampler.log_density, sampler.f),
+        (tangent.log_density, tangent.f),
+        weights / count,
+        (particles, others),
     )
+    total = jax.tree.map(lambda x, like: x.astype(like.dtype), total, result.value)
     return {"value": outcomes.nan_unless_ok(total, result.status)}
 
 
@@ -138,7 +171,9 @@ def mean_score(sampler: Sampler, tangent: Sampler, draw: DrawSamples) -> Array |
 
 def mean_tangent(function: Closure, tangent: Closure, sample: SignedSample) -> Array:
     """The sample's average of a scalar function's tangent."""
-    return jnp.sum(sample.weights * _push(function, tangent, sample.particles)[1])
+    return _tangent_of_total(
+        Closure.__call__, (function,), (tangent,), sample.weights, sample.particles
+    )
 
 
 def moves(tangent: Closure | None) -> bool:
@@ -146,27 +181,34 @@ def moves(tangent: Closure | None) -> bool:
     return any(map(is_perturbed, jax.tree.leaves(tangent)))
 
 
-def _push(function: Closure, tangent: Closure, particles: PyTree) -> tuple[Any, Any]:
-    """`function` at each particle, and its tangent through the constants that move."""
-    moving = {i: dot for i, dot in enumerate(tangent.consts) if is_perturbed(dot)}
+def _tangent_of_total(
+    term: Callable[..., PyTree],
+    functions: tuple[Closure | None, ...],
+    tangents: tuple[Closure | None, ...],
+    weights: Array,
+    items: PyTree,
+) -> PyTree:
+    """That of Σ weight · term(*functions, item), through the constants that move."""
+    moved, start, dots = _moving_parts(functions, tangents)
 
-    def evaluate(moved: dict[int, Array]) -> PyTree:
-        consts = [moved.get(i, const) for i, const in enumerate(function.consts)]
-        return jax.vmap(Closure(consts, function.program))(particles)
+    def total(consts: dict[int, Array]) -> PyTree:
+        each = hoist(functools.partial(term, *moved(consts)), trees.take(items, 0))
+        return weighted_total(each, weights, items)
 
-    return jax.jvp(evaluate, ({i: function.consts[i] for i in moving},), (moving,))
-
-
-def _weighted(weights: Array, values: PyTree) -> PyTree:
-    """A weighted sum that is linear in each argument, so that it can be transposed."""
-    return jax.tree.map(
-        lambda v: jnp.sum(trees.align_leading(weights, v) * v, axis=0), values
-    )
+    return call_in_memory(lambda: jax.jvp(total, (start,), (dots,))[1])
 
 
-def _dense(tangent: Array, primal: Array) -> Array:
-    """Integer and boolean outputs have a placeholder for a tangent; use zeros."""
-    return tangent if is_perturbed(tangent) else jnp.zeros(primal.shape)
+def _moving_parts(
+    tree: PyTree, tangent: PyTree
+) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:
+    """The tree as a function of its leaves that move; those leaves; their tangents."""
+    leaves, structure = jax.tree.flatten(tree)
+    dots = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if is_perturbed(x)}
+
+    def moved(new: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [new.get(*x) for x in enumerate(leaves)])
+
+    return moved, {i: leaves[i] for i in dots}, dots
 
 
 def _zero_tangent(primal: Array) -> SymbolicZero:

@@ -92,6 +92,7 @@ def _jvp(
     tangent = tangents[0]
     result, sample = _run(sampler, key, limits)
     sample = derivatives.for_derivative(key, sample)
+    result = derivatives.check_gradient(result, sampler, tangent, sample)
     scores = []
     if derivatives.moves(tangent.log_density):
         scores.append(

@@ -44,17 +44,23 @@ class SignedSample(NamedTuple):
 
     def expectation(self, f: TestFunction | None = None) -> PyTree:
         """The unbiased estimate of E[f]; one for each sample, if this is a batch."""
-        if self.weights.ndim > 1:
-            return jax.vmap(lambda sample: sample.expectation(f))(self)
-        values = self.particles if f is None else jax.vmap(f)(self.particles)
-        return trees.weighted_sum(self.weights, values)
+        return _expectation(self.particles, self.weights, f)
 
     def estimate(self, f: TestFunction | None = None) -> Estimate:
         """`expectation(f)` as an `Estimate`, which `summarize` accepts."""
-        if self.weights.ndim > 1:
-            return jax.vmap(lambda sample: sample.estimate(f))(self)
-        value = self.expectation(f)
-        return outcomes.make_estimate(value, self.cost, self.meeting_time, self.status)
+        make = outcomes.make_estimate
+        for _ in self.weights.shape[1:]:
+            make = jax.vmap(make)
+        return make(self.expectation(f), self.cost, self.meeting_time, self.status)
+
+
+@compiled()
+def _expectation(particles: PyTree, signed: Array, f: TestFunction | None) -> PyTree:
+    if signed.ndim > 1:
+        return jax.vmap(lambda *one: _expectation(*one, f))(particles, signed)
+    return trees.weighted_sum(
+        signed, particles if f is None else jax.vmap(f)(particles)
+    )
 
 
 class _Kept(NamedTuple):

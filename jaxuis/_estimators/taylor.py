@@ -237,9 +237,7 @@ def taylor_uis(
 
     count = 10 * num_particles if numerator_particles is None else numerator_particles
     count = checks.check_count("numerator_particles", count)
-    sampler, key = prepare(
-        side_key(key, inverse.status), log_density, proposal, f, count
-    )
+    sampler, key = prepare(side_key(key, 1), log_density, proposal, f, count)
     block, _ = first_nonempty(key, sampler.block, max_redraws=0)
     scale = inverse.value * jnp.exp(block.log_z - log_x0)
     return outcomes.make_estimate(

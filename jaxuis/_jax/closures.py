@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxuis._jax.sharding import evaluate
 from jaxuis._jax.trees import PyTree
@@ -106,14 +106,7 @@ def hoist_varying(trace: Callable[[PyTree], Any], example: PyTree) -> tuple[Any,
 
 def has_open_ended_work(jaxpr: Jaxpr) -> bool:
     """Whether its time can depend on its input, as that of an adaptive solver does."""
-    return _uses(jaxpr, {"while", "pure_callback", "io_callback"})
-
-
-def may_call_lapack(jaxpr: Jaxpr) -> bool:
-    """Whether it factorises or solves, or calls foreign code that might."""
-    linalg = vars(jax.lax.linalg).values()
-    names = {item.name for item in linalg if isinstance(item, Primitive)}
-    return _uses(jaxpr, names | {"geqrf", "geqp3", "ffi_call"})
+    return uses(jaxpr, {"while", "pure_callback", "io_callback"})
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -124,5 +117,6 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _uses(jaxpr: Jaxpr, primitives: set[str]) -> bool:
+def uses(jaxpr: Jaxpr, primitives: set[str]) -> bool:
+    """Whether any operation has one of these names."""
     return any(eqn.primitive.name in primitives for eqn in equations(jaxpr))

@@ -14,10 +14,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jax.stages import Compiled, Traced
 
 from jaxuis._jax.closures import Closure, Program, equations, hoist
+from jaxuis._jax.lapack import call_safely, in_small_batches, may_deadlock
 from jaxuis._jax.sharding import implied_mesh
 from jaxuis._jax.trees import PyTree, is_staging, is_traced
 
@@ -87,14 +88,22 @@ def executable(
         known = _by_trace.setdefault(program.jaxpr, {})
         setting = _setting(args, options)
         if (build, setting) not in known:
-            known[build, setting] = _compile(jax.jit(flat).trace(*args), setting)
+            known[build, setting] = _compile(_trace(flat, args), setting)
         return jax.tree.unflatten(program.out_tree, known[build, setting](*args))
 
     return run
 
 
 def _staged(thunk: Closure) -> PyTree:
-    return jax.jit(lambda inputs: inputs())(thunk)
+    return jax.jit(lambda inputs: call_safely(inputs))(thunk)
+
+
+def _trace(function: Callable[..., list[Any]], args: PyTree) -> Traced:
+    traced = jax.jit(function).trace(*args)
+    if not may_deadlock(traced.jaxpr.jaxpr):
+        return traced
+    run = jaxpr_as_fun(in_small_batches(traced.jaxpr))
+    return jax.jit(lambda *args: run(*jax.tree.leaves(args))).trace(*args)
 
 
 def _call(program: Program) -> Callable[..., PyTree]:

@@ -56,19 +56,9 @@ def threefry(key_words: Array, first: Array, second: Array) -> Array:
     return x0 ^ x1
 
 
-def side_key(key: Array, after: Array | None = None) -> Array:
-    """A key independent of every block and uniform that `key` gives.
-
-    Args:
-        key: The replicate's key.
-        after: The status of an earlier run, to make the new run wait for it. Two
-            batched LAPACK calls that are free to overlap can deadlock XLA's CPU
-            thread pool, and only a real data dependence keeps them apart.
-    """
-    stream = jnp.uint32(_LAST_STREAM)
-    if after is not None:
-        stream -= 1 + after.astype(jnp.uint32)
-    return jax.random.fold_in(key, stream)
+def side_key(key: Array, number: int = 0) -> Array:
+    """A key independent of every block and uniform that `key` gives."""
+    return jax.random.fold_in(key, jnp.uint32(_LAST_STREAM - number))
 
 
 def geometric(key: Array, rho: Any, cap: int) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxuis._jax.data import is_list_of_numbers, read_array
 from jaxuis._jax.trees import PyTree
 
 
@@ -41,7 +42,9 @@ def as_arrays(position: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> Array:
         try:
-            array = jnp.asarray(leaf)
+            array = jnp.asarray(
+                leaf if isinstance(leaf, Array) else read_array("", leaf)
+            )
         except (TypeError, ValueError):
             raise TypeError(
                 "A position holds only real arrays, but this one has the leaf "
@@ -70,10 +73,3 @@ def flatten_position(position: PyTree) -> tuple[Array, Layout]:
         raise ValueError(f"A position needs at least one coordinate: got {position!r}.")
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     return layout.flatten(position), layout
-
-
-def is_list_of_numbers(node: Any) -> bool:
-    # By shape and not by type, so that a list means the same after passing `jit`.
-    return isinstance(node, list) and all(
-        is_list_of_numbers(item) or jnp.isscalar(item) for item in node
-    )

@@ -11,20 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._jax import sizing, trees
-from jaxuis._jax.closures import Closure, Program, hoist
+from jaxuis._jax import lapack, sizing, trees
+from jaxuis._jax.closures import Closure, Program, hoist, vary_like
 from jaxuis._jax.compiling import executable
+from jaxuis._jax.sealing import call_sealed
 from jaxuis._jax.trees import PyTree
 
 _HOST_BATCH = 2048
 
 
 def map_in_memory(function: Closure, items: PyTree) -> PyTree:
-    """`jax.vmap(function)(items)`."""
+    """`jax.vmap(function)(items)`. Reverse mode computes again, and stores little."""
     count, width = trees.length(items), _width(function, items)
     if width == count:
         return jax.vmap(function)(items)
-    outputs = jax.lax.map(jax.vmap(function), _in_rows(items, width))
+    row = _forgetful(jax.vmap(function))
+    outputs = jax.lax.map(row, trees.in_rows(items, width))
     return trees.take(trees.merge_axes(outputs), slice(count))
 
 
@@ -38,12 +40,23 @@ def weighted_total(function: Closure, weights: Array, items: PyTree) -> PyTree:
     if width == len(weights):
         return total(weights, items)
     padded = jnp.pad(weights, (0, -len(weights) % width))
-    rows = _in_rows(padded, width), _in_rows(items, width)
+    rows, of_row = trees.in_rows((padded, items), width), _forgetful(total)
     return jax.lax.scan(
-        lambda so_far, row: (jax.tree.map(jnp.add, so_far, total(*row)), None),
-        total(*trees.take(rows, 0)),
-        trees.take(rows, slice(1, None)),
+        lambda so_far, row: (jax.tree.map(jnp.add, so_far, of_row(*row)), None),
+        vary_like(trees.zeros_of(total, *trees.take(rows, 0)), (function, rows)),
+        rows,
     )[0]
+
+
+def call_in_memory(linear: Callable[[], PyTree]) -> PyTree:
+    """A derivative rule's tangent, for which a batch takes turns if it is large.
+
+    `call_in_tiles` does the same for a value, but cannot be transposed.
+    """
+    thunk = hoist(linear)
+    if not sizing.is_bulky(thunk.program.jaxpr):
+        return lapack.call_safely(thunk)
+    return call_sealed(lapack.SEAL._replace(mapper=map_in_memory), thunk)
 
 
 class HostMap:
@@ -89,8 +102,5 @@ def _item_bytes(function: Closure, item: PyTree) -> int:
     return sizing.footprint(function.program.jaxpr, [True] * len(jax.tree.leaves(item)))
 
 
-def _in_rows(items: PyTree, width: int) -> PyTree:
-    """The items in rows of `width`, with the last one repeated to fill its row."""
-    count = trees.length(items)
-    places = np.arange(count + -count % width).reshape(-1, width)
-    return trees.take(items, jnp.minimum(places, count - 1))
+def _forgetful(body: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return jax.checkpoint(body, prevent_cse=False)

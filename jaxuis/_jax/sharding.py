@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec, use_abstract_mesh
 
+from jaxuis._jax.replay import bind, map_params, replay, retraced
 from jaxuis._jax.trees import PyTree
 
 _NO_MESH = AbstractMesh((), ())
@@ -80,7 +81,7 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
     """`eval_jaxpr`, also inside a `shard_map` that `jaxpr` was traced outside of."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.manual_axes and _knows_another_mesh(jaxpr, mesh):
-        return _replay(jaxpr, consts, args)
+        return replay(jaxpr, consts, args, _on_this_mesh)
     return jax.core.eval_jaxpr(jaxpr, consts, *args)
 
 
@@ -90,29 +91,13 @@ def _knows_another_mesh(jaxpr: Jaxpr, mesh: Any) -> bool:
     return any(s and not s.mesh.empty and s.mesh != mesh for s in shardings)
 
 
-def _replay(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
-    """Carry out `jaxpr` on the current mesh, with every array whole."""
+def _on_this_mesh(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """Carry out an operation on the current mesh, with every array whole."""
     mesh = jax.sharding.get_abstract_mesh()
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        inputs = [*map(read, eqn.invars)]
-        if eqn.primitive.name == "jit":
-            inner = eqn.params["jaxpr"]
-            outputs = _replay(inner.jaxpr, inner.consts, inputs)
-        else:
-            params = {name: _moved(value) for name, value in eqn.params.items()}
-            # By way of no mesh, since JAX refuses a change from one size to another.
-            with eqn.ctx.manager, use_abstract_mesh(_NO_MESH), use_abstract_mesh(mesh):
-                outputs = eqn.primitive.bind(
-                    *inputs, **eqn.primitive.get_bind_params(params)
-                )
-        outputs = outputs if eqn.primitive.multiple_results else [outputs]
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return [*map(read, jaxpr.outvars)]
+    params = map_params(_moved, eqn)
+    # By way of no mesh, since JAX refuses a change from one size to another.
+    with eqn.ctx.manager, use_abstract_mesh(_NO_MESH), use_abstract_mesh(mesh):
+        return bind(eqn, inputs, **params)
 
 
 def _moved(parameter: Any) -> Any:
@@ -120,26 +105,14 @@ def _moved(parameter: Any) -> Any:
     mesh = jax.sharding.get_abstract_mesh()
     if isinstance(parameter, NamedSharding):
         return NamedSharding(mesh, PartitionSpec(*[None] * len(parameter.spec)))
-    if isinstance(parameter, ClosedJaxpr):
-        types = [
-            jax.ShapeDtypeStruct(
-                aval.shape,
-                aval.dtype,
-                weak_type=aval.weak_type,
-                sharding=NamedSharding(mesh, PartitionSpec()),
-            )
-            for aval in parameter.in_avals
-        ]
-        return jax.make_jaxpr(
-            lambda *args: _replay(parameter.jaxpr, parameter.consts, args)
-        )(*types)
-    if isinstance(parameter, Jaxpr):
-        return _moved(ClosedJaxpr(parameter, ())).jaxpr
-    if isinstance(parameter, tuple) and not isinstance(parameter, PartitionSpec):
-        moved = [*map(_moved, parameter)]
-        if any(new is not old for new, old in zip(moved, parameter, strict=True)):
-            return getattr(type(parameter), "_make", tuple)(moved)
-    return parameter
+
+    def whole(aval: Any) -> jax.ShapeDtypeStruct:
+        sharding = NamedSharding(mesh, PartitionSpec())
+        return jax.ShapeDtypeStruct(
+            aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding
+        )
+
+    return retraced(parameter, _on_this_mesh, whole)
 
 
 def _as_tuple(names: str | tuple[str, ...]) -> tuple[str, ...]:

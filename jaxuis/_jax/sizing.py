@@ -87,6 +87,12 @@ def fitting_in_memory(size: int, item_bytes: int) -> int:
     return even_share(size, _budget().memory_bytes // item_bytes)
 
 
+def is_bulky(jaxpr: Jaxpr) -> bool:
+    """Whether a batch of a thousand of these could outgrow the memory's budget."""
+    size = footprint(jaxpr, [True] * (len(jaxpr.constvars) + len(jaxpr.invars)))
+    return 1000 * size > _budget().memory_bytes
+
+
 def chunk_size(size: int, jaxpr: Jaxpr, batched: list[bool]) -> int:
     """Replicates to a chunk, for a replicate that runs `jaxpr`."""
     budget = _budget()

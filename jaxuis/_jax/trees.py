@@ -46,6 +46,17 @@ def split_axis(tree: T, shape: tuple[int, ...]) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)
 
 
+def in_rows(items: T, width: int) -> T:
+    """The items in rows of `width`, with the last one repeated to fill its row."""
+
+    def fold(leaf: Array) -> Array:
+        filling = jnp.repeat(leaf[-1:], -len(leaf) % width, axis=0)
+        whole = jnp.concatenate([leaf, filling])
+        return whole.reshape(len(whole) // width, width, *leaf.shape[1:])
+
+    return jax.tree.map(fold, items)
+
+
 def zeros_of(function: Callable[..., T], *args: PyTree) -> T:
     """Zeros shaped like `function(*args)`, which is not computed."""
     shapes = jax.eval_shape(lambda: function(*clone_keys(args)))

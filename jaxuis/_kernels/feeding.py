@@ -103,7 +103,7 @@ def until_met(
         return _feed(rules, limits, progress, traced(block_key), uniforms)
 
     def first_two_blocks() -> _Progress:
-        # One batched call: two separate ones could deadlock inside LAPACK.
+        # One batched call, so that the block is compiled once.
         block_keys, uniforms = jax.vmap(randomness)(jnp.arange(2))
         blocks = map_flat(traced, block_keys)
         first = _feed(rules, limits, initial, trees.take(blocks, 0), uniforms[0])

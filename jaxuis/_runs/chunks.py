@@ -14,6 +14,7 @@ from jaxuis._jax import sizing, trees
 from jaxuis._jax.checks import check_count, check_key
 from jaxuis._jax.closures import Closure, Program, hoist_cached
 from jaxuis._jax.compiling import executable
+from jaxuis._jax.lapack import safely
 from jaxuis._jax.trees import PyTree
 from jaxuis._runs.progress import progress_bar
 
@@ -61,7 +62,7 @@ class Job:
         num_rounds = -(-self.count // self.round_size)
         mesh = self._mesh_in_context() or self._mesh()
         run = _runner(self.function.program, mesh, num_rounds, self.round_size)
-        return trees.take(jax.jit(run)(*self._inputs(0)), slice(self.count))
+        return trees.take(jax.jit(safely(run))(*self._inputs(0)), slice(self.count))
 
     def rounds(self, progress: bool | None) -> Iterator[tuple[int, PyTree]]:
         """For each round, how many replicates it added and its padded results."""

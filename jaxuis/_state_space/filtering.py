@@ -16,9 +16,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly round the unit c
 
 
 class Dynamics(Protocol):
-    """What the filter needs of a model. States are on a leading axis."""
+    """What the filter needs of a model. States are on a leading axis.
+
+    Attributes:
+        length: The number of times.
+        has_known_support: Whether `log_transition` rules out every impossible move.
+    """
 
     length: int
+    has_known_support: bool
 
     def start(self, key: Array, count: int) -> tuple[PyTree, Array]:
         """The states of time 0, and their log weights."""
@@ -35,7 +41,8 @@ class _Step(NamedTuple):
 
     before: PyTree  # the states of time t - 1
     ancestors: Array  # which of them each state of time t came from
-    log_mean_weight: Array  # at time t - 1
+    log_weights: Array  # of time t - 1
+    log_mean_weight: Array
 
 
 def draw_paths(key: Array, model: Dynamics, count: int) -> tuple[PyTree, Array]:
@@ -44,6 +51,35 @@ def draw_paths(key: Array, model: Dynamics, count: int) -> tuple[PyTree, Array]:
     times = jnp.arange(1, model.length, dtype=jnp.int32)
     first = model.start(start_key, count)
     uniforms = jax.random.uniform(uniform_key, (2, len(times)), first[1].dtype)
+    (last, log_weights), steps = _filter(move_key, model, first, uniforms[0])
+    shifts = jax.random.randint(shift_key, times.shape, 0, count)
+    paths = _trace_back(model, last, steps, (shifts, uniforms[1], times))
+    return paths, _with_history(log_weights, steps.log_mean_weight)
+
+
+def weights_by_time(key: Array, model: Dynamics, count: int) -> tuple[Array, ...]:
+    """The log mean weight, the effective share, and whether all states are finite."""
+    start_key, move_key, uniform_key = jax.random.split(key, 3)
+    first = model.start(start_key, count)
+    uniforms = jax.random.uniform(uniform_key, (model.length - 1,), first[1].dtype)
+    last, steps = _filter(move_key, model, first, uniforms)
+    states, log_weights = jax.tree.map(
+        lambda earlier, x: jnp.concatenate([earlier, x[None]]),
+        (steps.before, steps.log_weights),
+        last,
+    )
+    squares = jnp.sum(jax.vmap(weights.normalize)(log_weights) ** 2, axis=1)
+    return (
+        jax.vmap(weights.log_mean)(log_weights),
+        jnp.where(squares > 0, 1 / (count * squares), 0),
+        jax.vmap(trees.all_finite)(states),
+    )
+
+
+def _filter(
+    key: Array, model: Dynamics, first: tuple[PyTree, Array], uniforms: Array
+) -> tuple[tuple[PyTree, Array], _Step]:
+    """The weighted states of the last time, and the steps that led there."""
 
     def forward(
         current: tuple[PyTree, Array], inputs: tuple[Array, Array, Array]
@@ -52,14 +88,12 @@ def draw_paths(key: Array, model: Dynamics, count: int) -> tuple[PyTree, Array]:
         shift, relative = weights.relative_weights(log_weights)
         ancestors = systematic(uniform, relative)
         moved, new_weights = model.advance(key, _rows(states, ancestors), t)
-        step = _Step(states, ancestors, shift + jnp.log(relative.mean()))
+        step = _Step(states, ancestors, log_weights, shift + jnp.log(relative.mean()))
         return (moved, new_weights.astype(log_weights.dtype)), step
 
-    inputs = jax.random.split(move_key, len(times)), uniforms[0], times
-    (last, log_weights), steps = jax.lax.scan(forward, first, inputs)
-    shifts = jax.random.randint(shift_key, times.shape, 0, count)
-    paths = _trace_back(model, last, steps, (shifts, uniforms[1], times))
-    return paths, _with_history(log_weights, steps.log_mean_weight)
+    times = jnp.arange(1, model.length, dtype=jnp.int32)
+    inputs = jax.random.split(key, len(times)), uniforms, times
+    return jax.lax.scan(forward, first, inputs)
 
 
 def _trace_back(
@@ -70,7 +104,8 @@ def _trace_back(
     Ancestors alone soon merge into one path. The step (Bunch and Godsill, 2013; Dau and
     Chopin, 2023) offers the ancestor of a random particle, which is a draw by the
     filter's weights. Each path's own offer and uniform need the right law, but paths
-    need not be independent, so two random numbers serve them all.
+    need not be independent, so two random numbers serve them all. Where a move could be
+    impossible and yet have a density, no offer is taken.
     """
     numbers = jnp.arange(trees.length(last), dtype=jnp.int32)
     log_transitions = jax.vmap(model.log_transition, (0, 0, None))
@@ -81,6 +116,8 @@ def _trace_back(
         (rows, states), (step, shift, uniform, t) = current, inputs
         options = _rows(step.ancestors, rows), jnp.roll(step.ancestors, shift)
         own, offered = ((rows, _rows(step.before, rows)) for rows in options)
+        if not model.has_known_support:
+            return own, own[1]
         log_ratios = log_transitions(offered[1], states, t) - log_transitions(
             own[1], states, t
         )

@@ -1,5 +1,6 @@
 """The distributions that a model's functions return, one for each particle."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,26 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.distributions import as_proposal, log_prob_in_support
+from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.records import PyTree
+from jaxuis._blocks.supports import log_prob_in_support
 from jaxuis._jax import checks, trees
 from jaxuis.proposals._elliptical import (
     Elliptical,
     _Diagonal,
-    law_of,
+    law_behind,
     standard_draws,
     standard_log_prob,
 )
 
 
-def is_law(candidate: Any) -> bool:
-    """Whether it has the two methods of a distribution."""
-    return hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
-
-
 def check_law(name: str, law: Any) -> Any:
     """Return `law` if it is a distribution."""
-    if not is_law(law):
+    if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
         raise TypeError(
             f"{name} must give a distribution, such as proposals.normal(...) or a "
             f"Proposal(sample, log_prob), but it gave {type(law).__name__}."
@@ -39,7 +36,36 @@ def check_law(name: str, law: Any) -> Any:
 def log_prob(name: str, law: Any, state: PyTree) -> Array:
     """The law's density at any state, also one that it would never draw."""
     as_proposal(check_law(name, law))  # refuses a batch of laws, with the cure
+    if ready := law_behind(law.log_prob):
+        return _without_slope_if_singular(ready).log_prob(state)
     return checks.check_scalar(f"{name}'s log_prob", log_prob_in_support(law, state))
+
+
+def _without_slope_if_singular(law: Elliptical | _Diagonal) -> Elliptical | _Diagonal:
+    """Noise that is lost in rounding is none, and then Fisher's identity fails.
+
+    The derivative in such a coordinate's centre would be huge, and wrong. Make it NaN,
+    as it is for a scale of zero.
+    """
+    eps = jnp.finfo(law.dtype).eps
+    if isinstance(law, _Diagonal):
+        is_lost = law.scale < eps * jnp.abs(law.loc)
+        return dataclasses.replace(law, loc=_with_nan_slope(law.loc, is_lost))
+    own = jnp.diagonal(law.factors, axis1=1, axis2=2) ** 2
+    # A Cholesky factor's pivot is a difference, with the rounding of a sum of d squares.
+    rounding = law.size * eps * jnp.sum(law.factors**2, axis=2) + (eps * law.locs) ** 2
+    is_lost = jnp.any(own < rounding)
+    return dataclasses.replace(law, locs=_with_nan_slope(law.locs, is_lost))
+
+
+@jax.custom_jvp
+def _with_nan_slope(x: Array, where: Array) -> Array:
+    return x
+
+
+_with_nan_slope.defjvps(
+    lambda dot, _, x, where: dot * jnp.where(where, jnp.nan, 1).astype(x.dtype), None
+)
 
 
 def draw_each(
@@ -50,7 +76,7 @@ def draw_each(
 
     def draw(index: Array, state: PyTree) -> PyTree:
         law = check_law(name, law_given(state))
-        ready = law_of(law)
+        ready = law_behind(law.sample)
         if ready is None or ready.num_components > 1:
             own_key = jax.random.split(key, count)[index]
             return trees.take(as_proposal(law).sample(own_key, 1), 0)
@@ -58,7 +84,11 @@ def draw_each(
         noise = standard_draws(key, count, ready.size, ready.df, ready.dtype)
         return trees.take(ready.place(noise[index][None]), 0)
 
-    drawn = jax.vmap(draw)(jnp.arange(count), states)
+    return conform(name, jax.vmap(draw)(jnp.arange(count), states), states)
+
+
+def conform(name: str, drawn: PyTree, states: PyTree) -> PyTree:
+    """`drawn`, in the types of `states`, which it must be shaped like."""
     if _kinds(drawn) != _kinds(states):
         raise ValueError(
             f"{name} must draw states like those of initial, {_kinds(states)}, but it "
@@ -100,8 +130,8 @@ def marginal_log_prob(
         # Cut the unseen coordinates loose, as independent ones of scale 1.
         rows = jnp.where(seen[:, None], factor, 0)
         matrix = jnp.matmul(rows, rows.T, precision="highest") + jnp.diag(~seen)
-        factor = jnp.linalg.cholesky(matrix)
-        whitened = jax.scipy.linalg.solve_triangular(factor, vector - loc, lower=True)
+        factor, offset = jnp.linalg.cholesky(matrix), jnp.where(seen, vector - loc, 0)
+        whitened = jax.scipy.linalg.solve_triangular(factor, offset, lower=True)
         return standard(whitened, jnp.diagonal(factor))
 
     return jax.nn.logsumexp(

@@ -1,23 +1,34 @@
 """`state_space`: a model's joint density, and a particle filter for it."""
 
-import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.records import LogDensity, PyTree, WeightedProposal
+from jaxuis._blocks.supports import has_known_support
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import vary_like
+from jaxuis._jax.lapack import safely
 from jaxuis._state_space import laws
+from jaxuis._state_space.diagnosis import diagnose
 from jaxuis._state_space.filtering import draw_paths
+from jaxuis._state_space.gating import gated
+from jaxuis._state_space.lookups import overruns
 from jaxuis._state_space.observations import Series
 
 LawGiven = Callable[[PyTree, Array], Any]
+
+_UNKNOWN_SUPPORT = (
+    "{} is not used, because the law of {} may give a density to states that it cannot "
+    "draw. Write that law as a Proposal whose log_prob is -inf at those."
+)
 
 
 def state_space(
@@ -27,6 +38,7 @@ def state_space(
     observations: PyTree,
     *,
     guide: Callable[[PyTree, PyTree, Array], Any] | None = None,
+    initial_guide: Any = None,
 ) -> tuple[LogDensity, WeightedProposal]:
     """The joint density of a hidden Markov path and its data, and a filter to draw it.
 
@@ -39,11 +51,18 @@ def state_space(
         transition: `transition(x, t)` is the law of the state at time t, given that
             it was x at time t - 1. t is traced, so index JAX arrays with it.
         observation: `observation(x, t)` is the law of `observations[t]`, given the
-            state x at time t. It may also be a pytree of laws, for independent parts.
-        observations: A pytree with time on the first axis. NaN means missing.
+            state x at time t. It needs only a `log_prob`. It may also be a pytree of
+            laws, for independent parts.
+        observations: A pytree with time on the first axis. NaN, None and a mask all
+            mean missing.
         guide: `guide(x, y, t)` is a law from which to draw the state at time t, in
             place of the transition, given the state x before it and the observation y.
             It is used wherever all of y was seen.
+        initial_guide: A law from which to draw the state at time 0, in place of
+            `initial`. A diffuse start needs one that lies near the first observation.
+
+    Raises:
+        IndexError: If a law looks up an array by t, beyond its end.
 
     Examples:
         >>> normal = uis.proposals.normal
@@ -64,12 +83,18 @@ def state_space(
                 f"it is {type(function).__name__}."
             )
     laws.check_law("initial", initial)
-    model = _Model(initial, transition, Series(observation, observations), guide)
-    return model.log_density, WeightedProposal(model.draw)
+    if initial_guide is not None:
+        laws.check_law("initial_guide", initial_guide)
+    series = Series(observation, observations)
+    model = _Model(initial, transition, series, guide, initial_guide)
+    return model.log_density, WeightedProposal(model)
 
 
 class _Model:
-    """The user's laws, as a density of paths and as the filter's `Dynamics`."""
+    """The user's laws, as a density of paths and as the filter's `Dynamics`.
+
+    Calling it draws paths, as the `draw` of a `WeightedProposal`.
+    """
 
     def __init__(
         self,
@@ -77,10 +102,20 @@ class _Model:
         transition: LawGiven,
         series: Series,
         guide: Callable[[PyTree, PyTree, Array], Any] | None,
+        initial_guide: Any,
     ) -> None:
         self._initial, self._transition = initial, transition
-        self._series, self._guide, self.length = series, guide, series.length
+        self._series, self.length = series, series.length
+        self._guide, self._initial_guide = guide, initial_guide
+        state = jax.eval_shape(
+            lambda: trees.take(
+                _first_states("initial", initial, jax.random.key(0), 1), 0
+            )
+        )
+        self._check_supports(state)
+        self._check_lookups(state)
 
+    @safely
     def log_density(self, path: PyTree) -> Array:
         path = jax.tree.map(jnp.asarray, path)
         shapes = [leaf.shape for leaf in jax.tree.leaves(path)]
@@ -91,13 +126,20 @@ class _Model:
             )
         pairs = trees.take(path, slice(-1)), trees.take(path, slice(1, None))
         times = jnp.arange(1, self.length, dtype=jnp.int32)
+
+        def log_move(before: PyTree, state: PyTree, t: Array) -> Array:
+            return gated(lambda: self.log_transition(before, state, t))
+
         return (
-            laws.log_prob("initial", self._initial, trees.take(path, 0))
-            + jax.vmap(self.log_transition)(*pairs, times).sum()
+            gated(lambda: self._log_initial(trees.take(path, 0)))
+            + jax.vmap(log_move)(*pairs, times).sum()
             + self._series.total_log_prob(path)
         )
 
-    def draw(self, key: Array, log_density: Any, count: int) -> tuple[PyTree, Array]:
+    @safely
+    def __call__(
+        self, key: Array, log_density: Any, count: int
+    ) -> tuple[PyTree, Array]:
         paths, log_weights = draw_paths(key, self, count)
         if getattr(log_density, "function", log_density) == self.log_density:
             return paths, log_weights
@@ -106,14 +148,31 @@ class _Model:
         corrected = log_weights + weights.log_ratio(*densities)
         return paths, jnp.where(log_weights == -jnp.inf, -jnp.inf, corrected)
 
+    def diagnose(self, key: Array) -> str | None:
+        """Why the filter does badly, for the pilot to pass on."""
+        return diagnose(key, self)
+
     def log_transition(self, before: PyTree, state: PyTree, t: Array) -> Array:
         return laws.log_prob("transition", self._transition(before, t), state)
 
     def start(self, key: Array, count: int) -> tuple[PyTree, Array]:
-        states = as_proposal(self._initial).sample(key, count)
-        states = checks.check_particles(states, count, f"initial.sample(key, {count})")
-        states = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), states)
-        return vary_like((states, self._weigh(states, jnp.int32(0))), key)
+        guide, t = self._initial_guide, jnp.int32(0)
+        if guide is None:
+            states = _first_states("initial", self._initial, key, count)
+            return vary_like((states, self._weigh(states, t)), key)
+
+        def log_ratio(state: PyTree) -> Array:
+            log_guide = laws.log_prob("initial_guide", guide, state)
+            return weights.log_ratio(self._log_initial(state), log_guide)
+
+        like = trees.zeros_of(
+            lambda: _first_states("initial", self._initial, key, count)
+        )
+        states = _first_states("initial_guide", guide, key, count)
+        states = laws.conform("initial_guide", states, like)
+        return vary_like(
+            (states, self._weigh(states, t, jax.vmap(log_ratio)(states))), key
+        )
 
     def advance(self, key: Array, before: PyTree, t: Array) -> tuple[PyTree, Array]:
         if self._guide is None:
@@ -125,29 +184,95 @@ class _Model:
     def _by_transition(
         self, key: Array, before: PyTree, t: Array
     ) -> tuple[PyTree, Array]:
-        states = laws.draw_each(
-            "transition", key, lambda x: self._transition(x, t), before
-        )
+        states = self._moved(key, before, t)
         return states, self._weigh(states, t)
 
-    def _by_guide(self, key: Array, before: PyTree, t: Array) -> tuple[PyTree, Array]:
-        guide = self._guide
-        assert guide is not None
-
-        def law_given(before: PyTree) -> Any:
-            return guide(before, self._series.at(t), t)
-
-        def log_ratio(before: PyTree, state: PyTree) -> Array:
-            log_guide = laws.log_prob("guide", law_given(before), state)
-            return weights.log_ratio(self.log_transition(before, state, t), log_guide)
-
-        states = laws.draw_each("guide", key, law_given, before)
-        ratios, fits = jax.vmap(log_ratio)(before, states), self._weigh(states, t)
-        # At a state that the model cannot reach, the observation's law may be NaN.
-        return states, jnp.where(ratios == -jnp.inf, ratios, ratios + fits).astype(
-            fits.dtype
+    def _moved(self, key: Array, before: PyTree, t: Array) -> PyTree:
+        return laws.draw_each(
+            "transition", key, lambda x: self._transition(x, t), before
         )
 
-    def _weigh(self, states: PyTree, t: Array) -> Array:
-        fits = jax.vmap(functools.partial(self._series.log_prob, t=t))(states)
-        return trees.as_floats(fits, jnp.float32)
+    def _by_guide(self, key: Array, before: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def log_ratio(before: PyTree, state: PyTree) -> Array:
+            log_guide = self._log_guide(before, state, t)
+            return weights.log_ratio(self.log_transition(before, state, t), log_guide)
+
+        states = laws.draw_each("guide", key, lambda x: self._guide_given(x, t), before)
+        return states, self._weigh(states, t, jax.vmap(log_ratio)(before, states))
+
+    def _log_initial(self, state: PyTree) -> Array:
+        return laws.log_prob("initial", self._initial, state)
+
+    def _guide_given(self, before: PyTree, t: Array) -> Any:
+        assert self._guide is not None
+        return self._guide(before, self._series.at(t), t)
+
+    def _log_guide(self, before: PyTree, state: PyTree, t: Array) -> Array:
+        return laws.log_prob("guide", self._guide_given(before, t), state)
+
+    def _weigh(self, states: PyTree, t: Array, ratios: Array | None = None) -> Array:
+        """The log weights, given those of the model's moves over a guide's, if any."""
+        fits = trees.as_floats(self._series.log_probs(states, t), jnp.float32)
+        if ratios is None:
+            return fits
+        # At a state that the model cannot reach, the observation's law may be NaN.
+        return jnp.where(ratios == -jnp.inf, ratios, ratios + fits).astype(fits.dtype)
+
+    def _check_supports(self, state: PyTree) -> None:
+        """A guide needs a density that tells which of its draws the model can reach."""
+
+        def look(state: PyTree, t: Array) -> None:
+            self.has_known_support = has_known_support(self._transition(state, t))
+
+        jax.eval_shape(look, state, np.int32(0))
+        if self._guide is not None and not self.has_known_support:
+            warnings.warn(_UNKNOWN_SUPPORT.format("guide", "transition"), stacklevel=4)
+            self._guide = None
+        if self._initial_guide is not None and not has_known_support(self._initial):
+            warnings.warn(
+                _UNKNOWN_SUPPORT.format("initial_guide", "initial"), stacklevel=4
+            )
+            self._initial_guide = None
+
+    def _check_lookups(self, state: PyTree) -> None:
+        series, is_move = self._series, np.arange(self.length) > 0
+
+        def find(
+            log_prob: Callable[[PyTree, Array], Array], is_used: Any
+        ) -> np.ndarray:
+            return overruns(log_prob, state, self.length) * is_used
+
+        def log_move(state: PyTree, t: Array) -> Array:
+            states = trees.take(state, None)
+            moved = self._moved(jax.random.key(0), states, t)
+            return self.log_transition(state, trees.take(moved, 0), t)
+
+        found = find(log_move, is_move)
+        if found.any():
+            raise IndexError(_out_of_range("transition", found))
+        found = find(series.log_prob, series.has_any if series.is_known else True)
+        if found.any() and series.is_known:
+            raise IndexError(_out_of_range("observation", found))
+        if found.any():  # those times may turn out to be gaps
+            warnings.warn(_out_of_range("observation", found), stacklevel=4)
+            series.is_invalid = found > 0
+        if self._guide is not None:  # a wrong guide costs only precision
+            is_used = is_move & (series.has_all if series.is_known else True)
+            if (found := find(lambda x, t: self._log_guide(x, x, t), is_used)).any():
+                warnings.warn(_out_of_range("guide", found), stacklevel=4)
+
+
+def _first_states(name: str, law: Any, key: Array, count: int) -> PyTree:
+    states = as_proposal(law).sample(key, count)
+    states = checks.check_particles(states, count, f"{name}.sample(key, {count})")
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), states)
+
+
+def _out_of_range(name: str, too_short: np.ndarray) -> str:
+    t = np.flatnonzero(too_short)[0]
+    return (
+        f"At t = {t}, {name} looks up an index that is out of range, on an axis of "
+        f"length {too_short[t]}. JAX would quietly take another entry. t runs up to "
+        f"{len(too_short) - 1}, and starts at 1 for a move: so index an array that has "
+        "an entry for each move with t - 1."
+    )

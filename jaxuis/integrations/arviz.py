@@ -10,6 +10,7 @@ from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import TestFunction
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import checks, trees
+from jaxuis._jax.memory import HostMap
 from jaxuis._optional import require
 
 __all__ = ["to_inference_data"]
@@ -52,7 +53,7 @@ def to_inference_data(
     count = checks.check_count("num_draws", num_draws)
     picks = rng.choice(positive, count, p=weights[positive] / weights[positive].sum())
     draws = trees.take(trees.merge_axes(samples.particles, samples.weights.ndim), picks)
-    draws = draws if f is None else jax.vmap(f)(draws)
+    draws = draws if f is None else HostMap(f, trees.take(draws, 0))(draws)
     variables = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"

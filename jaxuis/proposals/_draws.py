@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
-from jaxuis._jax.layout import is_list_of_numbers
+from jaxuis._jax.data import is_list_of_numbers
 
 
 def as_draws(draws: Any, num_batch_axes: int = 1) -> PyTree:

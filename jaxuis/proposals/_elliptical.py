@@ -6,10 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy import linalg
 
 from jaxuis._blocks.records import Proposal, PyTree
+from jaxuis._jax import trees
+from jaxuis._jax.data import read_array
+from jaxuis._jax.lapack import safely
 from jaxuis._jax.layout import Layout, as_arrays, flatten_position
 
 DEFAULT_DF = 10
@@ -21,7 +26,7 @@ _MAX_PRODUCT_DF = 30
 class Elliptical:
     """A mixture of K Student-t laws in d dimensions; normal ones if `df` is inf.
 
-    The inverse factors are stored so that no draw calls LAPACK. Products ask for full
+    The inverse factors are stored, so that a density is a product. These ask for full
     precision, since a GPU's default would make `log_prob` disagree with `sample`.
     """
 
@@ -125,10 +130,14 @@ def standard_draws(key: Array, count: int, size: int, df: float, dtype: Any) -> 
 
 def from_factor(loc: Array, factor: Array, layout: Layout, df: float) -> Elliptical:
     """One component, given the lower Cholesky factor of its scale matrix."""
-    identity = jnp.eye(len(loc), dtype=loc.dtype)
-    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    log_weights = jnp.zeros(1, loc.dtype)
+    log_weights, inverse = jnp.zeros(1, loc.dtype), _inverse(factor)
     return Elliptical(log_weights, loc[None], factor[None], inverse[None], layout, df)
+
+
+@safely
+def _inverse(factor: Array) -> Array:
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
 def check_df(df: Any) -> float:
@@ -176,18 +185,16 @@ class _Diagonal:
         return standard_log_prob(squares, len(self.loc), self.df, jnp) - log_det
 
 
-def law_of(proposal: Any) -> Elliptical | _Diagonal | None:
-    """The law behind `normal`, `student_t`, `laplace` or `fit`; None for any other."""
-    return law_behind(proposal.sample) if isinstance(proposal, Proposal) else None
+def law_behind(method: Any) -> Elliptical | _Diagonal | None:
+    """The law of a ready proposal's `sample` or `log_prob`; None for any other.
 
-
-def law_behind(sample: Any) -> Elliptical | _Diagonal | None:
-    """The same, given a proposal's `sample`."""
-    is_ready = isinstance(sample, Partial) and sample.func in (
-        Elliptical.sample,
-        _Diagonal.sample,
+    Ask the method that is to be used, since a user may pair it with one of their own.
+    """
+    is_ready = isinstance(method, Partial) and method.func in (
+        *(Elliptical.sample, Elliptical.log_prob),
+        *(_Diagonal.sample, _Diagonal.log_prob),
     )
-    return sample.args[0] if is_ready else None
+    return method.args[0] if is_ready else None
 
 
 def student_t(
@@ -259,13 +266,21 @@ def _flat_scales(scale: PyTree, layout: Layout) -> Array:
 
 
 def _cholesky(covariance: Any, vector: Array) -> Array:
-    matrix = jnp.atleast_2d(as_arrays(jnp.asarray(covariance)).astype(vector.dtype))
+    given = read_array("covariance", covariance)
+    matrix = jnp.atleast_2d(as_arrays(given).astype(vector.dtype))
     if matrix.shape != 2 * vector.shape:
         raise ValueError(
             f"covariance must have shape {2 * vector.shape}, to match loc, but it has "
             f"shape {matrix.shape}. Pass standard deviations as scale=..."
         )
-    factor = jnp.linalg.cholesky(matrix)
-    if not isinstance(factor, jax.core.Tracer) and not jnp.isfinite(factor).all():
-        raise ValueError("covariance is not positive definite. Add to its diagonal.")
-    return factor
+    if not trees.is_traced(given):  # on the host, so that this also raises under `jit`
+        square = np.atleast_2d(given).astype(vector.dtype)
+        try:
+            linalg.cholesky((square + square.T) / 2, lower=True)
+        except ValueError:
+            raise ValueError(
+                "covariance is not positive definite, so the law has no density. Leave "
+                "out any coordinate that follows from the others. If rounding is the "
+                "cause, use float64 (jax_enable_x64)."
+            ) from None
+    return safely(jnp.linalg.cholesky)(matrix)

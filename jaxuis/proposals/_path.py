@@ -74,7 +74,7 @@ def draw_step_size(key: Array, log_quantiles: Array) -> Array:
 class Mover(NamedTuple):
     """BlackJAX's HMC, in whitened coordinates.
 
-    Those do the work of a dense mass matrix, with no call of LAPACK.
+    Those do the work of a dense mass matrix, with nothing to factorise.
     """
 
     sampler: Sampler

@@ -14,7 +14,9 @@ from jax import Array
 from numpyro import handlers
 
 from jaxuis._blocks.records import PyTree, TestFunction
+from jaxuis._blocks.supports import is_inside
 from jaxuis._jax import trees
+from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
 from jaxuis._optional import require
 from jaxuis.integrations._numpyro import rounding, supports
@@ -104,7 +106,7 @@ class Model:
             for name, shape in self.shapes.items()
             if name not in self.idle
         ):
-            return jax.vmap(self.constrain)(position)
+            return compiled()(jax.vmap(self.constrain))(position)
         whole = self._complete(position)[0]
         values = self.values(whole, self.discrete)
         for name in self.random_outputs:
@@ -141,7 +143,7 @@ class Model:
             }
             return self.reduced(whole)
 
-        return jax.vmap(one)({name: jnp.asarray(draws[name]) for name in self.shapes})
+        return compiled()(jax.vmap(one))({name: draws[name] for name in self.shapes})
 
     def warnings_about(
         self, particles: PyTree, log_weights: np.ndarray, f: TestFunction | None
@@ -271,9 +273,8 @@ def _unscoped(name: str) -> str:
 
 
 def _enforce_bounds(name: str, law: Any, value: Array) -> None:
-    is_inside = supports.is_supported(law, value)
-    if is_inside is not None:
-        _add_term(BOUNDS + name, jnp.where(is_inside, 0.0, -jnp.inf))
+    if (inside := is_inside(law, value, is_data=True)) is not None:
+        _add_term(BOUNDS + name, jnp.where(inside, 0.0, -jnp.inf))
 
 
 def _add_term(name: str, log_factor: Array) -> None:

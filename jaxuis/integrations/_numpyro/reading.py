@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from jaxuis._blocks.distributions import base_support
+from jaxuis._blocks.supports import base_support
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.loop import while_loop
+from jaxuis._jax.sealing import batched_flags
 from jaxuis.integrations._numpyro import supports
 from jaxuis.integrations._numpyro.model import BOUNDS, OURS, Model, Position
 
@@ -195,16 +195,10 @@ def _reached_outputs(
     function: Callable[[Position], Position], inputs: Position
 ) -> list[str]:
     """The outputs that depend on the inputs. `vmap` tracks that, even in a scan."""
-    reached: list[str] = []
-    probe = custom_vmap(lambda outputs: ())
-
-    @probe.def_vmap
-    def record(size: int, is_batched: list[dict[str, bool]], outputs: Position) -> Any:
-        reached.extend(name for name, flag in is_batched[0].items() if flag)
-        return (), ()
-
-    jax.eval_shape(jax.vmap(lambda x: probe(function(x))), trees.take(inputs, None))
-    return reached
+    flags: dict[str, bool] = {}
+    probe = jax.vmap(lambda x: flags.update(batched_flags(function(x))))
+    jax.eval_shape(probe, trees.take(inputs, None))
+    return [name for name, is_reached in flags.items() if is_reached]
 
 
 def _find_start(model: Model, guess: Position) -> Position:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
 from numpyro import distributions as dist
-from numpyro.distributions import constraints, transforms
+from numpyro.distributions import constraints
 
-from jaxuis._blocks.distributions import base_support, has_bounds, within_bounds
+from jaxuis._blocks.supports import base_support
 
 _WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
 _NEAR = 64  # in floats from a bound
@@ -81,35 +81,6 @@ def mask_of(law: Any) -> Any:
         depth += getattr(law, "reinterpreted_batch_ndims", 0)
         law = law.base_dist
     return mask
-
-
-def is_supported(law: Any, value: Array) -> Any:
-    """Which members of the batch are within bounds; None if there are no bounds.
-
-    NumPyro looks only if validation is on, and never inside `scan`.
-    """
-    if isinstance(law, _WRAPPERS):
-        inside = is_supported(law.base_dist, value)
-        if inside is None:
-            return None
-        if isinstance(law, dist.MaskedDistribution):
-            return inside | jnp.logical_not(law._mask)
-        return _over_event(
-            jnp.all, inside, getattr(law, "reinterpreted_batch_ndims", 0)
-        )
-    support = base_support(law.support)
-    checks = []
-    if has_bounds(support) and support is not constraints.circular:  # angles wrap round
-        checks.append(
-            _over_event(jnp.all, within_bounds(support, value), law.event_dim)
-        )
-    # A transformed law states its last transform's range, which can be too wide.
-    is_transformed = type(law).log_prob is dist.TransformedDistribution.log_prob
-    if is_transformed and not law.event_dim:
-        before = transforms.ComposeTransform(law.transforms).inv(value)
-        checks.append(is_supported(law.base_dist, before))
-    checks = [check for check in checks if check is not None]
-    return jnp.stack(jnp.broadcast_arrays(*checks)).all(axis=0) if checks else None
 
 
 def _between_bounds(law: Any, support: Any, free: Array, to_the_limit: bool) -> Placed:
