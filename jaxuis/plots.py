@@ -14,6 +14,7 @@ from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import TestFunction
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import trees
+from jaxuis._jax.data import read_array
 from jaxuis._optional import require
 from jaxuis._summaries.summary import Summary
 from jaxuis.diagnostics._meetings import as_times
@@ -73,7 +74,9 @@ def weight_tail(log_weights: Any, *, label: str | None = None, ax: Any = None) -
         raise ValueError(
             "Every weight is zero. Move the proposal onto the target's support."
         )
-    log_weights = np.sort(np.asarray(log_weights, float))[::-1]
+    log_weights = np.sort(np.asarray(read_array("log_weights", log_weights), float))[
+        ::-1
+    ]
     weights = np.exp(log_weights - log_weights[0])
     weights /= weights.mean()
     ranks = np.unique(np.geomspace(1, max(np.sum(weights > 0.1), 1), 200).astype(int))

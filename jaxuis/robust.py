@@ -20,6 +20,7 @@ from jaxuis._blocks.records import Estimate, LogDensity, PyTree, TestFunction
 from jaxuis._estimators.snis import snis
 from jaxuis._jax import checks, trees
 from jaxuis._jax.compiling import compiled
+from jaxuis._jax.data import read_leaves
 from jaxuis._jax.guards import no_derivative
 
 __all__ = ["lee_valiant", "median_of_means", "minsker_ndaoud", "mom_snis"]
@@ -169,4 +170,6 @@ def _by_coordinate(
         )
         return jnp.where(jnp.isnan(leaf).any(axis=0), jnp.nan, result)
 
-    return compiled()(jax.tree.map)(reduce, trees.as_floats(estimates, jnp.float32))
+    return compiled()(jax.tree.map)(
+        reduce, trees.as_floats(read_leaves("estimates", estimates), jnp.float32)
+    )

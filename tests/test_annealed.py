@@ -101,7 +101,10 @@ def test_it_reaches_targets_where_plain_weights_fail(name):
     assert_biased(run(plain, 100).log_z, log_z)
     sampler = proposals.annealed(TUNE_KEY, log_density, first)
     summary = uis.evidence(KEY, log_density, sampler, tolerance=0.05)
-    assert_agrees(summary, log_z)
+    # The funnel's neck gives a few runs in 10⁵ a weight of 20 or so. A summary that
+    # meets one rightly says so, and which do depends on rounding, and so on the cores.
+    has_met_one = name == "funnel" and bool(summary.warnings)
+    assert_agrees(summary, log_z, "One or two replicates" if has_met_one else None)
     assert summary.standard_error < 0.05
 
 

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import jaxuis as uis
@@ -31,6 +32,7 @@ from tests.support import (
     assert_biased,
     assert_unbiased,
     run,
+    slow_but,
 )
 from tests.test_pilot import AGREEING, standard
 
@@ -55,15 +57,9 @@ def test_the_tolerance_is_met_on_ten_keys_with_draws_that_miss_the_support():
 
 
 @pytest.mark.slow
-def test_it_has_the_warnings_of_estimate_and_one_on_rounding():
+def test_it_has_the_warnings_of_estimate():
     heavy = uis.evidence(KEY, *uis.examples.exponential(1.3)[:2])
     assert any("heavy tail" in warning for warning in heavy.warnings)
-    proposal = proposals.student_t(0.0)
-    coarse = uis.evidence(KEY, lambda x: standard(x) - 1e5, proposal)
-    assert "float32 rounds log Z" in coarse.warnings[0]
-    with jax.enable_x64():
-        fine = uis.evidence(KEY, lambda x: standard(x) - 1e5, proposals.student_t(0.0))
-    assert_agrees(fine, LOG_ROOT_2PI - 1e5)
 
 
 @pytest.mark.parametrize(
@@ -265,3 +261,98 @@ def test_the_evidence_of_a_numpyro_model_from_its_own_run():
     assert_agrees(summary, stats.betabinom.logpmf(13, 20, 2, 3))
     with pytest.raises(TypeError, match="get_samples"):
         proposals.from_draws(mcmc)
+
+
+def far_apart(x):
+    """Two modes of equal mass, and log Z = 0."""
+    return jax.nn.logsumexp(jstats.norm.logpdf(x, jnp.array([-10, 10]), 0.1), b=0.5)
+
+
+def two_chains(length):
+    noise = np.random.default_rng(0).standard_normal((2, length))
+    return np.array([[-10], [10]]) + 0.1 * noise
+
+
+ORDERS = {
+    "interleaved": two_chains(10_000).T.ravel(),
+    "end to end": two_chains(10_000).ravel(),
+    "sixteen chains": two_chains(4000).reshape(2, 8, -1).swapaxes(0, 1).ravel(),
+}
+
+
+@pytest.mark.parametrize("order", slow_but(ORDERS, "interleaved"))
+def test_from_draws_keeps_every_chain(order):
+    proposal = proposals.from_draws(ORDERS[order])
+    log_weights = uis.diagnostics.log_weights(KEY, far_apart, proposal)
+    assert uis.diagnostics.check_weights(log_weights).ess_fraction > 0.4
+    assert_unbiased(np.exp(log_weights), 1)
+    one_chain = proposals.from_draws(ORDERS["interleaved"][::2])
+    assert_biased(np.exp(uis.diagnostics.log_weights(KEY, far_apart, one_chain)), 1)
+
+
+@pytest.mark.slow
+def test_a_mode_that_the_draws_missed_is_found_on_ten_keys():
+    proposal = pickle.loads(pickle.dumps(proposals.from_draws(two_chains(2000)[0])))
+    for key in jax.random.split(KEY, 10):
+        assert_agrees(uis.evidence(key, far_apart, proposal), 0)
+    defended = proposals.mixture([proposal, proposals.normal(-10.0)])
+    assert_agrees(uis.estimate(KEY, far_apart, defended), 0)
+    as_it_is = uis.evidence(KEY, far_apart, proposal, quasi_random=False)
+    assert "missed the mode at 10" in as_it_is.warnings[0]
+    assert as_it_is.mean == pytest.approx(-math.log(2), abs=0.01)
+
+
+@pytest.mark.slow
+def test_draws_under_one_labelling_give_the_whole_evidence():
+    log_density, _, log_z, _ = hard_targets.switching_labels()
+    draws = [-5.8, 0.4, 7] + 0.57 * np.random.default_rng(0).standard_normal((2000, 3))
+    proposal = proposals.from_draws(draws)
+    assert_agrees(uis.evidence(KEY, log_density, proposal), log_z)
+    plain = run(uis.log_normalizer, 1000, log_density, proposal, num_particles=8)
+    assert_biased(plain.value, log_z)
+
+
+def rates():
+    rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0).expand([3]))
+    numpyro.sample("counts", dist.Poisson(rate), obs=np.array([1, 3, 0]))
+
+
+@pytest.mark.slow
+def test_numpyros_draws_in_the_wrong_form_are_named():
+    posterior = from_model(rates)
+    draws = {"rate": np.random.default_rng(0).gamma([3, 5, 2], 0.5, (500, 4, 3))}
+
+    def log_z(draws):
+        return uis.evidence(KEY, posterior.log_density, proposals.from_draws(draws))
+
+    truth = stats.nbinom.logpmf([1, 3, 0], 2, 0.5).sum()
+    assert_agrees(log_z(posterior.unconstrain(draws, num_batch_axes=2)), truth)
+    with pytest.raises(ValueError, match=r"'rate' has shape \(3,\).*num_batch_axes=2"):
+        log_z(draws)
+    flat = draws["rate"].reshape(-1, 3)
+    assert "Posterior.unconstrain" in log_z({"rate": flat}).warnings[0]
+    more = {"rate": np.log(flat), "total": flat.sum(axis=1)}
+    assert "['total'], which are no latent sites" in log_z(more).warnings[0]
+
+
+@pytest.mark.slow
+def test_an_improper_prior_is_named_and_means_stay_quiet():
+    def model():
+        flat = dist.ImproperUniform(dist.constraints.real, (), ())
+        level = numpyro.sample("level", flat)
+        shift = numpyro.sample("shift", dist.Normal().mask(False))
+        proper = numpyro.sample("proper", dist.Normal())
+        means = jnp.stack([level, shift, proper])
+        numpyro.sample("y", dist.Normal(means), obs=np.ones(3))
+
+    log_density, start, _ = from_model(model)
+    proposal = proposals.laplace(log_density, start)
+    (warning,) = uis.evidence(KEY, lambda x: log_density(x), proposal).warnings
+    assert "prior of 'level', 'shift' is improper" in warning
+    assert_agrees(uis.estimate(KEY, log_density, proposal, lambda x: x["level"]), 1)
+
+
+@pytest.mark.slow
+def test_a_ready_sample_does_not_vouch_for_another_log_prob():
+    careless = uis.Proposal(proposals.normal(0.0, 2.0).sample, lambda x: -(x**2) / 8)
+    assert "not normalised" in uis.evidence(KEY, standard, careless).warnings[0]

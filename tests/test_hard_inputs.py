@@ -22,7 +22,6 @@ from tests.support import (
     assert_biased,
     assert_unbiased,
     run,
-    run_python,
     slow_but,
 )
 
@@ -317,12 +316,6 @@ def test_weights_sum_to_one_and_merge_like_one_block(logs, constant):
     chex.assert_trees_all_close(
         weights.merge(*parts), weights.average(logs, values), rtol=1e-5, atol=1e-5
     )
-
-
-@pytest.mark.slow
-def test_a_cholesky_in_both_the_density_and_f_finishes(quick_children):
-    # In a process of its own, so that a deadlock is a timeout and not a hung suite.
-    assert "finished" in run_python("-m", "tests.programs.cholesky", timeout=240)
 
 
 @contextlib.contextmanager

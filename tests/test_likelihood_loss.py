@@ -278,3 +278,35 @@ def test_it_lowers_for_accelerators_in_both_precisions(platform):
             lowered = traced.lower(lowering_platforms=(platform,))
         assert lowered.out_info[0].dtype == dtype
         assert "callback" not in lowered.as_text()
+
+
+@pytest.mark.slow
+def test_nnx_dropout_and_batch_norm_say_how_and_then_train():
+    rows = jax.random.normal(KEY, (4, 3))
+    layers = nnx.List(
+        [
+            nnx.Linear(3, 3, rngs=nnx.Rngs(0)),
+            nnx.BatchNorm(3, rngs=nnx.Rngs(1)),
+            nnx.Dropout(0.5, rngs=nnx.Rngs(2)),
+        ]
+    )
+
+    def loss(layers, decode):
+        def log_joint(z):
+            return -z @ z / 2 - jnp.sum((rows[0] - decode(*layers, z)) ** 2) / 2
+
+        proposal = uis.proposals.normal(layers[1](rows)[0])  # outside, so it may learn
+        return uis.likelihood_loss(KEY, log_joint, proposal, num_particles=4).value
+
+    for decode in (lambda a, b, c, z: c(a(z)), lambda a, b, c, z: b(a(z)[None])):
+        with pytest.raises(TypeError, match=r"rngs=nnx\.Rngs\(key\)"):
+            loss(layers, decode)
+
+    def pure(linear, norm, dropout, z):
+        hidden = norm(linear(z), use_running_average=True)
+        return dropout(hidden, rngs=nnx.Rngs(jax.random.key(3)))
+
+    before = np.array(layers[1].mean[...])
+    slopes = nnx.jit(nnx.grad(lambda layers: loss(layers, pure)))(layers)
+    assert all(np.isfinite(x).all() and np.any(x) for x in jax.tree.leaves(slopes))
+    assert np.all(layers[1].mean[...] != before)

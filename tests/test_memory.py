@@ -74,3 +74,57 @@ def test_the_default_annealing_kernel_with_a_proposal_for_each_replicate():
 def test_a_whole_call_on_many_rows_stays_under_two_gigabytes(rows, f):
     megabytes = float(run_python("-m", "tests.programs.large_data", rows, f))
     assert megabytes < 2000
+
+
+GRADIENTS = {
+    "likelihood_loss": lambda *p, **n: uis.likelihood_loss(*p[:3], **n),
+    "log_normalizer": lambda *p, **n: uis.log_normalizer(*p[:3], **n),
+    "coupling_uis": uis.coupling_uis,
+    "snis": uis.snis,
+}
+
+
+def loss(name, shift, key, rows, num_particles):
+    def log_density(x):  # the running sum stops XLA from fusing the rows away
+        return -(x**2) - jnp.mean(jnp.cos(jnp.cumsum(rows * (x - shift)) / len(rows)))
+
+    def f(x):
+        return jnp.sin(jnp.cumsum(rows * (x + shift)) / len(rows))
+
+    result = GRADIENTS[name](key, log_density, PROPOSAL, f, num_particles=num_particles)
+    return result.value.mean()
+
+
+def in_a_batch(name, rows, count):
+    """The gradient of a batch's mean loss, and the mean of a batch of gradients."""
+
+    def one(shift, key):
+        return loss(name, shift, key, rows, 8)
+
+    keys = jax.random.split(KEY, count)
+    inside = jax.grad(lambda shift: jax.vmap(one, (None, 0))(shift, keys).mean())(0.5)
+    return inside, jax.vmap(jax.grad(one), (None, 0))(0.5, keys).mean()
+
+
+@pytest.mark.parametrize("name", slow_but(GRADIENTS, "likelihood_loss"))
+def test_a_gradient_on_a_million_rows(name):
+    def slope(shift, rows):
+        return jax.grad(loss, 1)(name, shift, KEY, rows, 500)
+
+    assert scratch_bytes(slope, 0.5, ROWS) < 2**30
+
+
+@pytest.mark.parametrize("name", ["likelihood_loss", "log_normalizer"])
+@pytest.mark.slow
+def test_a_batch_of_gradients_on_a_million_rows(name):
+    assert scratch_bytes(lambda rows: in_a_batch(name, rows, 300), ROWS) < 2**30
+
+
+@pytest.mark.parametrize("name", ["coupling_uis", "snis"])
+@pytest.mark.slow
+def test_a_gradient_in_small_parts_is_the_same(name, monkeypatch):
+    expected = in_a_batch(name, ROWS[::100_000], 7)
+    monkeypatch.setattr(sizing, "fitting_in_memory", lambda size, _: min(size, 3))
+    monkeypatch.setattr(sizing, "is_bulky", lambda _: True)
+    found = in_a_batch(name, ROWS[::100_000], 7)
+    chex.assert_trees_all_close(found, expected, rtol=1e-3, atol=1e-5)

@@ -604,3 +604,30 @@ def test_params_stay_fixed_and_constrain_takes_a_batch():
     np.testing.assert_allclose(
         constrain({"x": jnp.zeros((2, 3))})["x"], np.ones((2, 3))
     )
+
+
+CENSORED = np.array([True, False, False]), np.array([False, True, False])
+AS_NUMPYRO_HAS_IT = {
+    "censored": (
+        lambda x: dist.IntervalCensoredDistribution(dist.LogNormal(x), *CENSORED),
+        np.array([[-np.inf, 1.5], [2.0, np.inf], [0.5, 1.0]]),
+    ),
+    "on the bounds": (
+        lambda x: dist.LogUniform(np.geomspace(0.1, 7, 50), np.geomspace(9, 700, 50)),
+        np.stack([np.geomspace(0.1, 7, 50), np.geomspace(9, 700, 50)]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AS_NUMPYRO_HAS_IT)
+@pytest.mark.slow
+def test_data_that_a_law_accepts_are_not_second_guessed(name):
+    law, data = AS_NUMPYRO_HAS_IT[name]
+
+    def model():
+        numpyro.sample("y", law(numpyro.sample("x", dist.Normal())), obs=data)
+
+    expected = dist.Normal().log_prob(0.3) + law(0.3).log_prob(data).sum()
+    assert np.isfinite(expected)
+    found = jax.jit(from_model(model).log_density)({"x": 0.3})
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

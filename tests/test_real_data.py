@@ -1,7 +1,5 @@
 """Published data that no package ships, against reference answers."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,21 +64,17 @@ def test_hpv_cut_posterior_in_one_compiled_program():
     assert_biased(control.value, reference["mean"], np.array(reference["se"]))
 
 
-def assert_matches(summary, reference, allowed_warnings=()):
+def assert_matches(summary, reference):
     mean, error = (
         posteriors.in_stan_order(x, reference)
         for x in (summary.mean, summary.standard_error)
     )
-    assert [w for w in summary.warnings if not w.startswith(allowed_warnings)] == []
+    assert summary.warnings == ()
     np.testing.assert_array_less(
         np.abs(mean - reference["mean"]),
         TOLERANCE * np.hypot(error, reference["mcse_mean"]),
     )
-    # The default precision is promised for every site that no warning names.
-    in_doubt = set(re.findall(r"\w+", " ".join(summary.warnings)))
-    sure = [name.partition("[")[0] not in in_doubt for name in reference["names"]]
-    limits = np.array(reference["sd_from_draws"]) / 100
-    np.testing.assert_array_less(error[sure], limits[sure])
+    np.testing.assert_array_less(error, np.array(reference["sd_from_draws"]) / 100)
 
 
 @pytest.mark.parametrize("name", posteriors.MODELS)
@@ -89,12 +83,7 @@ def test_posteriordb_with_default_settings(name):
     with jax.enable_x64(name.startswith("gp")):
         (log_density, start, constrain), reference = posteriors.load(name)
         proposal = uis.proposals.fit(FIT_KEY, log_density, start)
-        summary = uis.estimate(KEY, log_density, proposal, constrain)
-    # On the Gaussian process, fit leaves rare weights of hundreds of times the mean. A
-    # run that meets one rightly names the coordinates that it dominates.
-    has_rare_weights = name.startswith("gp")
-    named = "One or two replicates", "The weight times f"
-    assert_matches(summary, reference, named if has_rare_weights else ())
+        assert_matches(uis.estimate(KEY, log_density, proposal, constrain), reference)
 
 
 def test_plain_laplace_is_enough_for_kidiq():

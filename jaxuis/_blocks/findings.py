@@ -33,6 +33,8 @@ class Findings:
             it the target counts as empty, and is never evaluated.
         mass_at_stake: The target's share that those two may leave out.
         warnings: Reasons to distrust an estimate.
+        is_from_draws: Whether it was made with no look at the density, and so with no
+            search for modes.
     """
 
     status: Any = 0
@@ -40,6 +42,7 @@ class Findings:
     fence: tuple[PyTree, PyTree] | None = None
     mass_at_stake: Any = 0.0
     warnings: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    is_from_draws: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def restrict(
         self, log_density: ScalarFunction, log_prob: LogDensity
@@ -72,9 +75,9 @@ def findings_of(proposal: Any) -> Findings:
 
 
 def of_mixture(components: Sequence[Proposal]) -> Findings | None:
-    """The findings of all the components together.
+    """The findings of all the components together; None if they have none.
 
-    None if they have none, so that such a mixture has only float leaves, for `grad`.
+    All their leaves are floats, so that `jax.grad` takes such a mixture.
     """
     if not any(q._findings or hasattr(q.info, "status") for q in components):
         return None
@@ -89,9 +92,10 @@ def of_mixture(components: Sequence[Proposal]) -> Findings | None:
             jax.tree.map(lambda *ends: jnp.stack(ends).max(axis=0), *uppers),
         )
     return Findings(
-        first_failure(*(part.status for part in parts)),
+        first_failure(*(part.status for part in parts)).astype(float),
         jnp.stack(levels).max() if levels else None,
         fence,
         sum(part.mass_at_stake for part in parts),
         tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+        any(part.is_from_draws for part in parts),
     )

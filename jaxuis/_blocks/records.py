@@ -69,7 +69,8 @@ _ADVICE = {
     ),
     Status.NO_MODE: (
         "The Laplace fit found no mode. Start where log_density is finite, check "
-        "that the target is proper, raise max_iterations, or use proposals.fit."
+        "that the target is proper, raise max_iterations, or use proposals.fit. If the "
+        "data are large beside their spread, rounding may hide it: use float64."
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "The Laplace fit stopped where the negative Hessian is not positive "
@@ -82,10 +83,10 @@ _ADVICE = {
         "again, or use the coupling."
     ),
     Status.NONFINITE_GRADIENT: (
-        "The gradient of log_density is NaN or infinite at a particle that counts. In a "
-        "state_space, a move with no noise in some coordinate does that: keep that "
-        "coordinate out of the state. For any other cause, take jax.grad of log_density "
-        "at one particle under jax.debug_nans, which shows the line."
+        "The gradient of log_density is NaN or infinite at a particle that counts. In "
+        "a state_space, a move with no noise in some coordinate does that: keep that "
+        "coordinate out of the state. For any other cause, take jax.grad of "
+        "log_density at one particle under jax.debug_nans, which shows the line."
     ),
 }
 

@@ -57,7 +57,7 @@ class SignedSample(NamedTuple):
 @compiled()
 def _expectation(particles: PyTree, signed: Array, f: TestFunction | None) -> PyTree:
     if signed.ndim > 1:
-        return jax.vmap(lambda *one: _expectation(*one, f))(particles, signed)
+        return jax.vmap(lambda x, w: _expectation(x, w, f))(particles, signed)
     return trees.weighted_sum(
         signed, particles if f is None else jax.vmap(f)(particles)
     )

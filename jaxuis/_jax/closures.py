@@ -13,6 +13,13 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxuis._jax.sharding import evaluate
 from jaxuis._jax.trees import PyTree
 
+_CHANGES_STATE = (
+    "A Flax NNX module changed its own state inside a function that must be pure, as "
+    "dropout and batch norm do in training mode. Call that module outside log_density "
+    "and f. Or, inside, give dropout a key of its own, with rngs=nnx.Rngs(key), and "
+    "batch norm use_running_average=True."
+)
+
 
 # JAX prints static fields as it traces. Printing a jaxpr is slow, and keeps it alive.
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +61,12 @@ def hoist(function: Callable[..., PyTree], *args: PyTree) -> Closure:
 
 def hoist_cached(function: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Like `hoist`, but trace a given function only once, as `jax.jit` does."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    try:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    except Exception as error:
+        if type(error).__name__ == "TraceContextError":
+            raise TypeError(_CHANGES_STATE) from error
+        raise
     program = Program(_code_alone(traced.jaxpr), jax.tree.structure(shapes))
     return Closure(list(traced.consts), program)
 

@@ -30,7 +30,8 @@ def read(name: str, data: PyTree) -> Data:
         jax.tree.map(_unpacked, data, is_leaf=_is_list), is_leaf=_is_list
     )
     arrays = [_read_array(name, leaf) for leaf in leaves]
-    return Data(*(structure.unflatten(x[field] for x in arrays) for field in (0, 1)))
+    fields = [x.values for x in arrays], [x.is_seen for x in arrays]
+    return Data(*(jax.tree.unflatten(structure, field) for field in fields))
 
 
 def read_array(name: str, array: Any) -> Any:
@@ -72,8 +73,8 @@ def _unpacked(leaf: Any) -> Any:
 
 def _read_array(name: str, array: Any) -> Data:
     if trees.is_traced(array):
-        values = jnp.asarray(_with_nan(array))
-        return Data(values, ~jnp.isnan(values))
+        traced = jnp.asarray(_with_nan(array))
+        return Data(traced, ~jnp.isnan(traced))
     try:
         values = np.asarray(_with_nan(array))
         if values.dtype == object:  # as from a nullable column
@@ -99,7 +100,7 @@ def _with_nan(item: Any) -> Any:
     if not isinstance(item, (list, tuple)):
         return np.nan if _is_gap(item) else item
     return [
-        part.astype(float).filled(np.nan)
+        np.ma.filled(part.astype(float), np.nan)
         if np.ma.isMaskedArray(part) and part.ndim
         else _with_nan(part)
         for part in item

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxuis._jax.data import is_list_of_numbers, read_array
@@ -73,3 +74,9 @@ def flatten_position(position: PyTree) -> tuple[Array, Layout]:
         raise ValueError(f"A position needs at least one coordinate: got {position!r}.")
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     return layout.flatten(position), layout
+
+
+def as_rows(tree: PyTree, count: int) -> np.ndarray:
+    """A batch of `count` pytrees as the rows of one matrix, on the host in float64."""
+    parts = [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)]
+    return np.hstack([np.empty((count, 0)), *parts], dtype=float, casting="unsafe")

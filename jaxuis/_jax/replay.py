@@ -52,12 +52,16 @@ def map_params(function: Callable[[Any], Any], eqn: JaxprEqn) -> dict[str, Any]:
     return {name: apply(value) for name, value in eqn.params.items()}
 
 
-def retraced(parameter: Any, rule: Rule, retype: Callable[[Any], Any]) -> Any:
-    """A loop's body or the like, replayed on inputs of new types. Others are kept."""
+def retraced(
+    parameter: Any, run: Callable[..., list[Any]], retype: Callable[[Any], Any]
+) -> Any:
+    """A loop's body or the like, as `run(jaxpr, consts, args)` on inputs of new types.
+
+    Any other parameter is kept.
+    """
     if isinstance(parameter, ClosedJaxpr):
-        return jax.make_jaxpr(
-            lambda *args: replay(parameter.jaxpr, parameter.consts, args, rule)
-        )(*map(retype, parameter.in_avals))
+        traced = jax.make_jaxpr(lambda *x: run(parameter.jaxpr, parameter.consts, x))
+        return traced(*map(retype, parameter.in_avals))
     if isinstance(parameter, Jaxpr):
-        return retraced(ClosedJaxpr(parameter, ()), rule, retype).jaxpr
+        return retraced(ClosedJaxpr(parameter, ()), run, retype).jaxpr
     return parameter

@@ -5,6 +5,7 @@ A loop over the whole batch would make the devices agree at every step. Inside
 on, so it has to be replayed there.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -112,7 +113,7 @@ def _moved(parameter: Any) -> Any:
             aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding
         )
 
-    return retraced(parameter, _on_this_mesh, whole)
+    return retraced(parameter, functools.partial(replay, rule=_on_this_mesh), whole)
 
 
 def _as_tuple(names: str | tuple[str, ...]) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ def _without_slope_if_singular(law: Elliptical | _Diagonal) -> Elliptical | _Dia
         is_lost = law.scale < eps * jnp.abs(law.loc)
         return dataclasses.replace(law, loc=_with_nan_slope(law.loc, is_lost))
     own = jnp.diagonal(law.factors, axis1=1, axis2=2) ** 2
-    # A Cholesky factor's pivot is a difference, with the rounding of a sum of d squares.
+    # A pivot is a difference, with the rounding of a sum of d squares.
     rounding = law.size * eps * jnp.sum(law.factors**2, axis=2) + (eps * law.locs) ** 2
     is_lost = jnp.any(own < rounding)
     return dataclasses.replace(law, locs=_with_nan_slope(law.locs, is_lost))

@@ -41,7 +41,7 @@ class _Known:
 def overruns(
     function: Callable[[PyTree, Any], PyTree], state: PyTree, length: int
 ) -> np.ndarray:
-    """For each time t, the length of an axis that `function(state, t)` overruns, or 0."""
+    """For each t, the length of an axis that `function(state, t)` overruns, or 0."""
     traced = hoist(function, state, np.int32(0))
     times = _Known(lambda: np.arange(length, dtype=np.int32), by_time=True)
     inputs = [*(_Known() for _ in jax.tree.leaves(state)), times]
@@ -124,8 +124,9 @@ def _chosen(choice: _Known, options: list[Any]) -> Any:
 
 
 def _indices(eqn: JaxprEqn, inputs: list[_Known]) -> Iterator[tuple[Any, int, int]]:
-    """Each index that follows from the time, its axis's length, and its largest value."""
-    if eqn.primitive.name == "dynamic_slice":
+    """Each index that follows from the time, its axis's length, and its limit."""
+    columns: list[tuple[int, _Known, Any]]
+    if eqn.primitive.name == "dynamic_slice" and not _is_from_get(eqn):
         columns = [(axis, x, ...) for axis, x in enumerate(inputs[1:])]
     elif eqn.primitive.name == "gather" and not _is_deliberate(eqn):
         axes = eqn.params["dimension_numbers"].start_index_map
@@ -149,3 +150,9 @@ def _is_deliberate(gather: JaxprEqn) -> bool:
     dtype = gather.outvars[0].aval.dtype  # type: ignore[attr-defined]
     is_integer = jnp.issubdtype(dtype, jnp.signedinteger)
     return fill == fill and not (is_integer and fill == jnp.iinfo(dtype).min)
+
+
+def _is_from_get(eqn: JaxprEqn) -> bool:
+    """`x.at[t].get(mode="clip")` traces just like `x[t]`. Only its caller differs."""
+    frames = getattr(eqn.source_info.traceback, "frames", ())
+    return any(frame.function_name.endswith("_IndexUpdateRef.get") for frame in frames)

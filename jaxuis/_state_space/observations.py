@@ -143,7 +143,8 @@ def _log_prob_of_labels(law: Any, value: PyTree) -> Array:
         for labels in itertools.combinations(floats, count):
             cast = [x.astype(int) if i in labels else x for i, x in enumerate(leaves)]
             with contextlib.suppress(TypeError, ValueError, IndexError):
-                terms = log_prob_in_support(law, structure.unflatten(cast), True)
+                whole = jax.tree.unflatten(structure, cast)
+                terms = log_prob_in_support(law, whole, is_data=True)
                 is_whole = jnp.array([jnp.all(leaves[i] == cast[i]) for i in labels])
                 return jnp.where(is_whole.all(), terms, jnp.nan)
     return log_prob_in_support(law, value, is_data=True)  # raises the law's own error

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import Estimate, LogDensity, PyTree, TestFunction
 from jaxuis._estimators.coupling import coupling_uis
-from jaxuis._jax import checks
-from jaxuis._summaries.pilot import Pilot, run_pilot
+from jaxuis._jax import checks, trees
+from jaxuis._summaries.pilot import Pilot, Problem
 from jaxuis._summaries.planning import Plan
-from jaxuis._summaries.procedure import Procedure, flat
+from jaxuis._summaries.procedure import Procedure, Quantity, flat, near_zero
 from jaxuis._summaries.summary import Summary, name_coordinates
 
 # The default precision, as a number of exact draws. The docstring says 10,000, which
@@ -53,7 +54,8 @@ def estimate(
             more if they are quasi-random and the tolerance is small. For a
             `WeightedProposal`, enough that log Ẑ varies by about 0.4 or less.
         quasi_random: Whether to try `proposals.quasi_random(proposal)`, and to use it
-            if a trial run shows a gain. False takes the proposal as it is.
+            if a trial run shows a gain. False takes the proposal as it is, so that the
+            pilot also adds no component at a missed mode or at rare, huge weights.
         max_cost: The budget of weight evaluations, after the pilot.
         devices: As in `replicate`.
         progress: As in `replicate`.
@@ -81,22 +83,32 @@ def estimate(
         progress,
     )
     pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
-    pilot = run_pilot(
-        pilot_key, log_density, proposal, f, num_particles, procedure.max_block_cost
-    )
+    pilot = procedure.look(pilot_key, Problem(log_density, proposal, f), False)
+    density, (centred, centre) = near_zero(pilot)[0], _about_its_centre(pilot)
 
     def estimator(key: Array, plan: Plan) -> Estimate:
         return coupling_uis(
-            key, log_density, plan.proposal, f, num_particles=plan.num_particles
+            key, density, plan.proposal, centred, num_particles=plan.num_particles
         )
 
-    goal = _goal_variance(pilot, tolerance)
-    summary = procedure.carry_out(trial_key, run_key, estimator, proposal, pilot, goal)
+    quantity = Quantity(estimator, centre, _goal_variance(pilot, tolerance), False)
+    summary = procedure.carry_out(trial_key, run_key, quantity, pilot)
     return dataclasses.replace(
         summary,
         _notes=(*summary._notes, *_unseen_warning(summary, pilot)),
         _target_variance=pilot.target_variance,
     )
+
+
+def _about_its_centre(pilot: Pilot) -> tuple[TestFunction, np.ndarray]:
+    """f less a typical value, and that value: a sum of large values loses digits."""
+    f, dtype = pilot.problem.f or (lambda particle: particle), pilot.log_weights.dtype
+    centre = jax.device_put(pilot.layout.unflatten(pilot.centre.astype(dtype)))
+
+    def centred(particle: PyTree) -> PyTree:
+        return jax.tree.map(jnp.subtract, trees.as_floats(f(particle), dtype), centre)
+
+    return centred, flat(centre)
 
 
 def _unseen_warning(summary: Summary, pilot: Pilot) -> list[str]:

@@ -12,10 +12,11 @@ from jax import Array
 from jaxuis._blocks.records import Estimate, LogDensity
 from jaxuis._estimators.log_normalizer import log_normalizer
 from jaxuis._jax import checks
-from jaxuis._summaries.pilot import run_pilot
+from jaxuis._summaries.pilot import Problem
 from jaxuis._summaries.planning import Plan
-from jaxuis._summaries.procedure import Procedure
+from jaxuis._summaries.procedure import Procedure, Quantity, near_zero
 from jaxuis._summaries.summary import Summary
+from jaxuis.diagnostics._model import improper_warning
 
 _DEFAULT_TOLERANCE = 0.01
 
@@ -77,37 +78,21 @@ def evidence(
     if tolerance is not None and np.ndim(tolerance):
         raise ValueError(f"tolerance must be one number, but it is {tolerance}.")
     pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
-    pilot = run_pilot(
-        pilot_key,
-        log_density,
-        proposal,
-        lambda particle: jnp.float32(1),
-        num_particles,
-        procedure.max_block_cost,
-        needs_normalised=True,
-    )
+    problem = Problem(log_density, proposal, lambda particle: jnp.float32(1))
+    pilot = procedure.look(pilot_key, problem, needs_normalised=True)
     # To first order, log Ẑ has the variance of Ẑ / Z.
     variance = (pilot.num_particles or 1) * (1 / pilot.weights.ess_fraction - 1)
     pilot = pilot._replace(snis_variance=np.array([max(variance, 0)]))
+    density, offset = near_zero(pilot)
 
     def estimator(key: Array, plan: Plan) -> Estimate:
         return log_normalizer(
-            key, log_density, plan.proposal, num_particles=plan.num_particles
+            key, density, plan.proposal, num_particles=plan.num_particles
         )
 
     goal = np.array([tolerance or _DEFAULT_TOLERANCE], float) ** 2
-    summary = procedure.carry_out(trial_key, run_key, estimator, proposal, pilot, goal)
-    notes = (*summary._notes, *_rounding_warning(summary, pilot.dtype))
+    quantity = Quantity(estimator, offset, goal, is_log_z=True)
+    summary = procedure.carry_out(trial_key, run_key, quantity, pilot)
+    improper = improper_warning(pilot.sampler.log_density.program.jaxpr)
+    notes = (*improper, *summary._notes)
     return dataclasses.replace(summary, _notes=notes, _name="log Z")
-
-
-def _rounding_warning(summary: Summary, dtype: np.dtype) -> list[str]:
-    """All replicates round a constant alike, so their spread does not show it."""
-    rounding = abs(summary.mean) * float(np.finfo(dtype).eps) / 2
-    if not rounding > summary.standard_error or dtype == np.float64:
-        return []
-    return [
-        f"{dtype} rounds log Z by about {rounding:.1g}, which is more than its "
-        "standard error. Trust no finer digit, or use float64: "
-        'jax.config.update("jax_enable_x64", True).'
-    ]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxuis._blocks.records import Status
+from jaxuis._jax.data import read_array
 from jaxuis.diagnostics._meetings import dyadic_counts
 
 
@@ -34,8 +35,8 @@ def measure(estimates: Any) -> Moments:
     statuses = np.ravel(estimates.status)
     # Coordinates go first, so that NumPy sums along memory, pairwise.
     rows = [
-        np.reshape(leaf, (len(statuses), -1)).T
-        for leaf in map(np.asarray, jax.tree.leaves(estimates.value))
+        np.reshape(read_array("value", leaf), (len(statuses), -1)).T
+        for leaf in jax.tree.leaves(estimates.value)
     ]
     values = np.concatenate([np.empty((0, len(statuses))), *rows], dtype=float)
 

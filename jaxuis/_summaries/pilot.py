@@ -5,11 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxuis._blocks import outcomes, weights
+from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.records import (
     LogDensity,
@@ -30,7 +31,7 @@ from jaxuis.diagnostics._agreement import check_agreement
 from jaxuis.diagnostics._model import model_warnings
 from jaxuis.diagnostics._normalisation import check_normalisation
 from jaxuis.diagnostics._values import InParts, check_values
-from jaxuis.proposals._quasi import is_convertible
+from jaxuis.proposals._quasi import is_ready_density
 
 _DRAWS, _MIN_DRAWS = 32_768, 1024  # the second, if memory holds no more
 _BLOCKS, _MIN_BLOCKS = 1024, 128
@@ -38,41 +39,72 @@ _FIRST_SIZE, _MAX_SIZE = 32, 4096  # of a block from a `WeightedProposal`
 # A particle that costs this much is worth many plain ones, so blocks start smaller.
 _COSTLY, _FIRST_COSTLY_SIZE = 16, 2
 _EVEN_BLOCKS = 0.85  # their effective share, from which the chains meet quickly
-_COARSE_ROUNDING = 0.05  # in a log weight
+
+
+class Problem(NamedTuple):
+    """What the user gave."""
+
+    log_density: LogDensity
+    proposal: Any
+    f: TestFunction | None
 
 
 class Pilot(NamedTuple):
     """What the pilot found.
 
     Attributes:
-        weights: The state of its weights: of particles, or of whole blocks.
-        layout: The shape of f's value. The variances are flat, in this order.
-        is_event: Whether each coordinate of f is boolean.
+        problem: What it looked at.
+        sampler: The same, as it was traced.
+        particles: Its draws; of a `WeightedProposal`, one from each block.
+        log_weights: Theirs: of particles, or of whole blocks.
+        weights: The state of those.
+        centre: A typical value of f. It and the variances are flat, as in `layout`.
         target_variance: That of f under the target.
         snis_variance: N times that of SNIS with N particles.
-        num_particles: The N of its blocks; None if it drew single particles.
-        is_quasi_random: Whether the proposal draws quasi-random points.
-        dtype: That of the log weights.
         cost: Weight evaluations spent.
         warnings: Reasons to distrust the run.
+        about_log_prob: Those among them that rounding could cause as well.
     """
 
+    problem: Problem
+    sampler: Sampler
+    particles: PyTree
+    log_weights: np.ndarray
     weights: WeightReport
-    layout: Layout
-    is_event: np.ndarray
+    centre: np.ndarray
     target_variance: np.ndarray
     snis_variance: np.ndarray
-    num_particles: int | None
-    is_quasi_random: bool
-    dtype: np.dtype
     cost: float
     warnings: tuple[str, ...]
+    about_log_prob: tuple[str, ...] = ()
 
+    @property
+    def layout(self) -> Layout:
+        """The shape of f's value."""
+        return _layout(self.sampler)
 
-class _Problem(NamedTuple):
-    log_density: LogDensity
-    proposal: Any
-    f: TestFunction | None
+    @property
+    def is_event(self) -> np.ndarray:
+        """Whether each coordinate of f is boolean."""
+        leaves = jax.tree.leaves(_value_types(self.sampler))
+        is_boolean = np.array([leaf.dtype == bool for leaf in leaves], bool)
+        return np.repeat(is_boolean, [leaf.size for leaf in leaves])
+
+    @property
+    def num_particles(self) -> int | None:
+        """The N of its blocks; None if it drew single particles."""
+        return self.sampler.num_particles if self.sampler.log_prob is None else None
+
+    @property
+    def is_quasi_random(self) -> bool:
+        """Whether the proposal draws quasi-random points."""
+        return self.sampler.is_quasi_random
+
+    @property
+    def log_z(self) -> float:
+        """The log of its mean weight."""
+        logs = self.log_weights.astype(float)
+        return float(special.logsumexp(logs, b=1 / len(logs)))
 
 
 def run_pilot(
@@ -89,7 +121,7 @@ def run_pilot(
     A `WeightedProposal` has to be tried in whole blocks: of `num_particles`, or else of
     growing sizes up to `max_block_cost`.
     """
-    problem = _Problem(log_density, proposal, f)
+    problem = Problem(log_density, proposal, f)
     is_weighted = isinstance(proposal, WeightedProposal)
     size = 1
     if is_weighted:
@@ -109,7 +141,7 @@ def run_pilot(
 
 
 def _of_particles(
-    key: Array, problem: _Problem, sampler: Sampler, needs_normalised: bool
+    key: Array, problem: Problem, sampler: Sampler, needs_normalised: bool
 ) -> Pilot:
     example, findings = sampler.example(), findings_of(problem.proposal)
     count = max(sizing.fitting_in_memory(_DRAWS, _num_bytes(example)), _MIN_DRAWS)
@@ -125,49 +157,55 @@ def _of_particles(
     assert sampler.log_prob is not None
     log_prob = HostMap(sampler.log_prob, example)
     target = HostMap(sampler.log_density, example)
-    best = np.argmax(log_weights, keepdims=True)
+    about_log_prob = check_agreement(rng, particles, log_weights, log_prob, target)
+    if needs_normalised and not is_ready_density(
+        as_proposal(problem.proposal).log_prob
+    ):
+        about_log_prob += check_normalisation(
+            rng, particles, log_weights, log_prob, target
+        )
     warnings = [
         *report.warnings,
-        *check_agreement(rng, particles, log_weights, log_prob, target),
-        *_rounding_warning(
-            (log_weights[best] + log_prob(trees.take(particles, best)))[0]
-        ),
+        *about_log_prob,
         *model_warnings(problem.log_density, particles, log_weights, problem.f),
         *_tail_warning(report, _layout(sampler), spread.has_heavy_tail),
         *findings.warnings,
     ]
-    if needs_normalised and not is_convertible(problem.proposal):  # ready ones are
-        warnings += check_normalisation(rng, particles, log_weights, log_prob, target)
     return Pilot(
+        problem,
+        sampler,
+        particles,
+        log_weights,
         report,
-        _layout(sampler),
-        _is_event(sampler),
+        spread.centre,
         spread.target_variance,
         count * spread.snis_variance,
-        None,
-        sampler.is_quasi_random,
-        log_weights.dtype,
         count + target.num_calls,
         tuple(dict.fromkeys(warnings)),
+        tuple(about_log_prob),
     )
 
 
 @compiled()
 def _draw_particles(
-    key: Array, problem: _Problem, count: int
+    key: Array, problem: Problem, count: int
 ) -> tuple[PyTree, Array, Array]:
     sampler, key = prepare(key, problem.log_density, problem.proposal, None, count)
     particles, log_weights = sampler.particles(key)
     return particles, log_weights, sampler.status_of(log_weights)
 
 
-def _of_blocks(
-    key: Array, problem: _Problem, sampler: Sampler, largest: float
-) -> Pilot:
+def _of_blocks(key: Array, problem: Problem, sampler: Sampler, largest: float) -> Pilot:
     """Weights within a block say nothing, as resampling makes them equal. Ẑ does."""
     item_bytes = _num_bytes((sampler.example(), _value_types(sampler)))
     count = max(sizing.fitting_in_memory(_BLOCKS, item_bytes), _MIN_BLOCKS)
     cost = 0.0
+
+    def diagnosis() -> str | None:
+        """A filter can name the time at which it fails."""
+        diagnose = getattr(problem.proposal.draw, "diagnose", None)
+        return diagnose and diagnose(jax.random.fold_in(key, 0))
+
     while True:
         size = sampler.num_particles
         log_zs, averages, picks = trees.to_host(
@@ -181,7 +219,7 @@ def _of_blocks(
         )
         cost += count * sampler.cost
         if not np.all(log_zs < np.inf):
-            _check_status(Status.INVALID_WEIGHT, count * size, ())
+            _check_status(Status.INVALID_WEIGHT, count * size, cause=diagnosis())
         report = check_weights(log_zs)
         if report.ess_fraction >= _EVEN_BLOCKS or 2 * size > largest:
             break
@@ -190,28 +228,29 @@ def _of_blocks(
         doublings = min(math.ceil(math.log2(growth)), int(math.log2(largest / size)))
         sampler, _ = prepare(key, *problem, size * 2 ** max(doublings, 1))
     if report.ess == 0:
-        _check_status(Status.ZERO_WEIGHTS, count * size, ())
+        _check_status(Status.ZERO_WEIGHTS, count * size, cause=diagnosis())
 
     shares, (averages, live_picks) = weights.live_on_host(log_zs, (averages, picks))
     between = check_values(lambda: [(slice(0, len(shares)), averages)], shares)
     overall = check_values(_f_in_parts(sampler, live_picks), shares)
+    doubts = [*_uneven_warning(report, size, log_zs), *report.warnings]
+    if doubts and (cause := diagnosis()):  # the usual advice is for other proposals
+        doubts = [cause, *_uneven_warning(report, size, log_zs)]
     warnings = [
-        *_uneven_warning(report, size, log_zs),
-        *report.warnings,
-        *_rounding_warning(log_zs.max()),
+        *doubts,
         *model_warnings(problem.log_density, picks, log_zs, problem.f),
         *_tail_warning(report, _layout(sampler), between.has_heavy_tail),
         *findings_of(problem.proposal).warnings,
     ]
     return Pilot(
+        problem,
+        sampler,
+        picks,
+        log_zs,
         report,
-        _layout(sampler),
-        _is_event(sampler),
+        overall.centre,
         np.maximum(overall.target_variance, between.target_variance),
         size * count * between.snis_variance,
-        size,
-        sampler.is_quasi_random,
-        log_zs.dtype,
         cost,
         tuple(warnings),
     )
@@ -235,12 +274,6 @@ def _layout(sampler: Sampler) -> Layout:
     return Layout(structure, tuple(leaf.shape for leaf in leaves))
 
 
-def _is_event(sampler: Sampler) -> np.ndarray:
-    leaves = jax.tree.leaves(_value_types(sampler))
-    is_boolean = np.array([leaf.dtype == bool for leaf in leaves], bool)
-    return np.repeat(is_boolean, [leaf.size for leaf in leaves])
-
-
 def _f_in_parts(sampler: Sampler, particles: PyTree) -> InParts:
     f = HostMap(sampler.f or (lambda particle: particle), sampler.example())
     return lambda: f.in_parts(particles)
@@ -250,24 +283,17 @@ def _num_bytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _check_status(status: Status, count: int, known: tuple[str, ...]) -> None:
+def _check_status(
+    status: Status, count: int, known: tuple[str, ...] = (), cause: str | None = None
+) -> None:
+    if cause:
+        raise ValueError(f"The pilot failed with {status.name}. {cause}")
     if status == Status.ZERO_WEIGHTS:
         raise ValueError(
             f"ZERO_WEIGHTS: none of the pilot's {count:,} draws reached the target's "
             "support. Move the proposal onto it."
         )
     outcomes.check_pilot(status, *known)
-
-
-def _rounding_warning(log_target: Any) -> list[str]:
-    rounding = abs(log_target) * jnp.finfo(log_target.dtype).eps
-    if rounding < _COARSE_ROUNDING:
-        return []
-    return [
-        f"log_density is so large that {log_target.dtype} rounds it by about "
-        f"{rounding:.1g}, which distorts the weights. Drop constant terms from it, or "
-        'use float64: jax.config.update("jax_enable_x64", True).'
-    ]
 
 
 def _uneven_warning(report: WeightReport, size: int, log_zs: np.ndarray) -> list[str]:

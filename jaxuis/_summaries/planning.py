@@ -9,6 +9,7 @@ import numpy as np
 from jaxuis._blocks.sampler import block_cost
 from jaxuis._summaries.pilot import Pilot
 from jaxuis._summaries.summary import Summary
+from jaxuis.proposals._incremental import largest_weight
 from jaxuis.proposals._quasi import is_convertible, quasi_random
 
 TYPICAL_BLOCKS = 2.1  # drawn by one replicate
@@ -60,7 +61,7 @@ def choose_plan(
 ) -> Plan:
     """The run that meets the request. `try_out` runs a plan on draws of its own."""
     share = pilot.weights.ess_fraction
-    count = request.num_particles or pilot.num_particles or _block_size(share, request)
+    count = request.num_particles or pilot.num_particles or _block_size(pilot, request)
     variance = pilot.snis_variance / (2 * count)
     size = request.num_replicates or _enough(variance, request)
     mean_cost = TYPICAL_BLOCKS * block_cost(proposal, count)
@@ -87,10 +88,18 @@ def choose_plan(
     return plan
 
 
-def _block_size(ess_fraction: float, request: Request) -> int:
+def _block_size(pilot: Pilot, request: Request) -> int:
     """A power of two, so that similar problems share a compiled program."""
     largest = 64 if request.is_brief else _MAX_PARTICLES
-    return 2 ** round(math.log2(min(_EFFECTIVE_PARTICLES / ess_fraction, largest)))
+    size = min(_EFFECTIVE_PARTICLES / pilot.weights.ess_fraction, largest)
+    if not request.is_brief:
+        # A particle that outweighs the rest of its block makes for a long meeting time,
+        # and a few such replicates would make up the variance.
+        replicates = request.num_replicates or MIN_REPLICATES
+        affordable = request.max_cost / (4 * TYPICAL_BLOCKS * replicates)
+        heaviest = largest_weight(pilot.log_weights)
+        size = max(size, min(heaviest, affordable, _MAX_QUASI_PARTICLES))
+    return 2 ** round(math.log2(size))
 
 
 def _is_worth_converting(request: Request, pilot: Pilot, plan: Plan) -> bool:

@@ -52,8 +52,13 @@ def summarize_replicates(
     )
 
 
-def stream(job: Job, progress: bool | None, max_cost: float = math.inf) -> Summary:
-    """Run `job` and summarise it. Raise once it has spent more than `max_cost`."""
+def stream(
+    job: Job, progress: bool | None, max_cost: float = math.inf, offset: Any = 0.0
+) -> Summary:
+    """Run `job` and summarise it, with `offset` added to its flat values.
+
+    Raise once it has spent more than `max_cost`.
+    """
     if job.is_traced:
         raise TypeError("This runs on the host. Under jit or vmap, use replicate.")
     total: Moments | None = None
@@ -61,6 +66,7 @@ def stream(job: Job, progress: bool | None, max_cost: float = math.inf) -> Summa
     def summary_of(moments: Moments) -> Summary:
         key = np.asarray(jax.random.key_data(job.key)).tobytes()
         span = key, job.start, job.start + moments.size
+        moments = moments._replace(mean=moments.mean + offset)
         return Summary(moments, layout, job.warnings, _spans=(span,))
 
     try:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import LogDensity, Status
 from jaxuis._jax import checks, trees
+from jaxuis._jax.data import read_array
 from jaxuis._kernels.lagged import MAX_STEPS, lagged_chains
 from jaxuis._runs.replicate import replicate
 
@@ -121,7 +122,7 @@ def meeting_time_tail(meeting_times: Any) -> MonteCarlo:
         >>> round(float(uis.diagnostics.meeting_time_tail(times)[0]))
         2
     """
-    return tail_exponent(dyadic_counts(as_times(np.asarray(meeting_times))[1]))
+    return tail_exponent(dyadic_counts(np.asarray(as_times(meeting_times)[1])))
 
 
 def dyadic_counts(meeting_times: np.ndarray) -> np.ndarray:
@@ -145,7 +146,7 @@ def tail_exponent(counts: np.ndarray) -> MonteCarlo:
 
 def as_times(meeting_times: Any, *others: Any) -> tuple[Any, Any]:
     xp: Any = jnp if trees.is_traced((meeting_times, others)) else np
-    times = xp.asarray(meeting_times, float)
+    times = xp.asarray(read_array("meeting_times", meeting_times), float)
     if times.ndim != 1 or not len(times):
         raise ValueError(
             f"meeting_times must be a non-empty vector, not of shape {times.shape}."

@@ -3,8 +3,15 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Jaxpr
 
 from jaxuis._blocks.records import PyTree, TestFunction
+from jaxuis._jax.closures import equations
+
+# Stays in traced code, so that it is found inside any function that wraps the density.
+_IMPROPER = "jaxuis.improper:"
 
 
 def model_warnings(
@@ -16,3 +23,25 @@ def model_warnings(
     """What a NumPyro model has to say of these draws; nothing for a plain function."""
     examine = getattr(log_density, "warnings_about", None)
     return examine(particles, log_weights, f) if examine else []
+
+
+def mark_improper(log_density: Array, sites: tuple[str, ...]) -> Array:
+    """The same value, known to rest on the improper priors of these sites."""
+    for name in sites:
+        log_density = checkpoint_name(log_density, _IMPROPER + name)
+    return log_density
+
+
+def improper_warning(jaxpr: Jaxpr) -> list[str]:
+    """A warning that names them, for whoever asks for Z."""
+    marks = [str(eqn.params.get("name")) for eqn in equations(jaxpr)]
+    sites = sorted(
+        {m.removeprefix(_IMPROPER) for m in marks if m.startswith(_IMPROPER)}
+    )
+    if not sites:
+        return []
+    return [
+        f"The prior of {', '.join(map(repr, sites))} is improper. So Z is no evidence: "
+        "it has an arbitrary factor, unless another site supplies that prior. Use a "
+        "proper prior."
+    ]

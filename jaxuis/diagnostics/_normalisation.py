@@ -11,7 +11,7 @@ from scipy import linalg
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
-from jaxuis._jax.layout import Layout
+from jaxuis._jax.layout import Layout, as_rows
 from jaxuis.diagnostics._agreement import OnHost, is_discrete, is_on_a_sphere
 
 _ALARM = 6  # in standard errors
@@ -31,7 +31,7 @@ def check_normalisation(
     if not all(map(_fills_a_volume, leaves)):
         return []
     layout = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
-    points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
+    points = as_rows(leaves, len(log_weights))
     half, size = len(points) // 2, points.shape[1]
     if size > _MAX_SIZE or not (normal := _fit_normal(points[:half])):
         return []

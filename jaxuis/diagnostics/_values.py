@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree, Status
+from jaxuis._jax.layout import as_rows
 from jaxuis.diagnostics._weights import check_weights, default_tail_length, pareto_k
 
 _MAX_TAIL_FITS = 512
@@ -23,11 +23,13 @@ class ValueReport(NamedTuple):
     """For each coordinate of f, in the order of its leaves.
 
     Attributes:
+        centre: A typical value of f: its median over the first draws.
         target_variance: The variance of f under the target.
         snis_variance: The variance of SNIS from these draws.
         has_heavy_tail: Whether ω·f looks to have an infinite variance.
     """
 
+    centre: np.ndarray
     target_variance: np.ndarray
     snis_variance: np.ndarray
     has_heavy_tail: np.ndarray
@@ -64,14 +66,12 @@ def check_values(f: InParts, shares: np.ndarray) -> ValueReport:
         has_heavy_tail[suspects] = verdicts[-1]  # stands in for those that are milder
         has_heavy_tail[fitted] = verdicts
     variances = np.maximum([target_variance, snis_variance], 0)
-    return ValueReport(variances[0], variances[1], has_heavy_tail)
+    return ValueReport(centre, variances[0], variances[1], has_heavy_tail)
 
 
 def _rows(f: InParts) -> Iterator[tuple[slice, np.ndarray]]:
     for rows, values in f():
-        count = rows.stop - rows.start
-        parts = [leaf.reshape(count, -1) for leaf in jax.tree.leaves(values)]
-        flat = np.hstack([np.empty((count, 0)), *parts], dtype=float, casting="unsafe")
+        flat = as_rows(values, rows.stop - rows.start)
         if not np.isfinite(flat).all():
             outcomes.check_pilot(Status.NONFINITE_VALUE)
         yield rows, flat

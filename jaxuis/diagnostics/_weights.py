@@ -14,6 +14,7 @@ from jaxuis._blocks.records import LogDensity, Status
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
+from jaxuis._jax.data import read_array
 
 _MIN_TAIL = 5
 _NEGLIGIBLE = 1e-30  # a weight this far below the largest counts as zero
@@ -206,7 +207,7 @@ def check_weights(log_weights: Any) -> WeightReport:
         >>> "heavy tail" in uis.diagnostics.check_weights(draws).warnings[-1]
         True
     """
-    _, weights = _relative(np.asarray(log_weights))
+    _, weights = _relative(np.asarray(read_array("log_weights", log_weights)))
     squares = np.sort(weights) ** 2
     count = np.sum(weights > _NEGLIGIBLE)
     tail_share = squares[-default_tail_length(count) :].sum() / max(squares.sum(), 1)
@@ -226,7 +227,7 @@ def default_tail_length(count: Any, xp: Any = np) -> Any:
 def _relative(log_weights: Any) -> tuple[Any, Any]:
     """The weights over the largest; in NumPy and float64 unless they are traced."""
     xp: Any = jnp if trees.is_traced(log_weights) else np
-    log_weights = xp.asarray(log_weights, float)
+    log_weights = xp.asarray(read_array("log_weights", log_weights), float)
     if log_weights.ndim != 1:
         raise ValueError(
             f"log_weights must be a vector, but it has shape {log_weights.shape}. "

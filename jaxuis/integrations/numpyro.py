@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
                 so themselves.
         """
         model: Any = self.log_density
-        return model.unconstrain(as_draws(draws, num_batch_axes))
+        return model.unconstrain(as_draws(draws, num_batch_axes, needs_names=True))
 
 
 def from_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Posterior:

@@ -31,6 +31,14 @@ class Mixture:
     factors: np.ndarray  # (K, d, d), lower Cholesky factors
     df: float
 
+    @classmethod
+    def from_law(cls, law: Elliptical) -> "Mixture":
+        """The inverse of `law`."""
+        log_shares, locs, factors = (
+            np.asarray(x, float) for x in (law.log_weights, law.locs, law.factors)
+        )
+        return cls(special.softmax(log_shares), locs, factors, law.df)
+
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         picks = rng.choice(len(self.shares), count, p=self.shares)
         radii = self.radii(1 - rng.random(count))

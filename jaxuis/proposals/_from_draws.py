@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxuis._blocks.findings import Findings
 from jaxuis._blocks.records import Proposal, PyTree
 from jaxuis._jax import checks, trees
-from jaxuis._jax.layout import Layout
+from jaxuis._jax.layout import Layout, as_rows
 from jaxuis.proposals import _em
 from jaxuis.proposals._adaptation import Candidate
 from jaxuis.proposals._draws import as_draws
@@ -17,7 +18,9 @@ from jaxuis.proposals._elliptical import check_df, default_df
 from jaxuis.proposals._em import Mixture
 
 _MAX_DRAWS = 16_384
-_STRETCHES = 16  # of a chain, which are held out in turn with those that are fitted
+# The draws are cut into stretches, of which every other is held out. There are so many
+# that each of dozens of chains, laid end to end, has some of both kinds.
+_STRETCHES = 128
 _WORTH_SPLITTING = 0.02  # in the mean log density of the held-out draws
 _CONSTRAINED = (
     "Pass only the unconstrained parameters. For a NumPyro model, "
@@ -35,13 +38,14 @@ def from_draws(
     """A mixture of Student-t laws fitted to draws, such as those of NUTS.
 
     The draws only shape the proposal. Estimates from it are unbiased even if the chain
-    had not converged, though they cannot see a mode that it never found. Components are
-    added while they predict held-out draws better.
+    had not converged. `estimate` and `evidence` search for modes that it never found.
+    Components are added while they predict held-out draws better.
 
     Args:
         draws: A pytree with draws on the leading axis of every leaf, in the coordinates
-            that the density takes. BlackJAX's stacked states and ArviZ's data also
-            work. For a NumPyro model, pass `Posterior.unconstrain(draws)`.
+            that the density takes. BlackJAX's stacked states, ArviZ's data and a
+            DataFrame also work. For a NumPyro model, pass
+            `Posterior.unconstrain(draws)`.
         num_batch_axes: 2 if the leaves start with (chain, draw). ArviZ's data say so
             themselves.
         df: Degrees of freedom. By default 10, or half the dimension if that is more.
@@ -59,10 +63,14 @@ def from_draws(
     df = check_df(default_df(size) if df is None else df)
     if df == math.inf:
         raise ValueError("df must be finite: a fitted normal's tails are too light.")
-    points = points[:: math.ceil(count / _MAX_DRAWS)]
+    if count > _MAX_DRAWS:  # at random, as a stride could fall in step with the chains
+        kept = np.random.default_rng(0).choice(count, _MAX_DRAWS, replace=False)
+        points = points[np.sort(kept)]
 
     candidate = fit_to_draws(points, df, max_components, _WORTH_SPLITTING)
-    return candidate.defended().law(layout, dtype).proposal()
+    # A float for the status, so that `jax.grad` takes the whole proposal.
+    findings = Findings(status=0.0, is_from_draws=True)
+    return candidate.defended().law(layout, dtype).proposal(findings=findings)
 
 
 def fit_to_draws(
@@ -83,10 +91,12 @@ def _as_points(draws: PyTree) -> tuple[np.ndarray, Layout, Any]:
         types = jax.tree.map(lambda leaf: leaf.dtype.name, draws)
         raise TypeError(f"draws must be real, but they are {types}. {_CONSTRAINED}")
     count = trees.length(draws)
-    points = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
+    points = as_rows(leaves, count)
     size = points.shape[1]
     if not np.isfinite(points).all():
-        raise ValueError("Some draws are NaN or infinite. Check the sampler's run.")
+        raise ValueError(
+            "Some draws are missing, NaN or infinite. Check the sampler's run."
+        )
     if (distinct := len(np.unique(points, axis=0))) < 2 * size + 8:
         raise ValueError(
             f"{distinct} distinct draws are too few for {size} dimensions. Run the "

@@ -177,6 +177,8 @@ def _newton_step(loss: Closure, search: _Search) -> _Search:
 
     # Near the mode, rounding hides the gain from the line search: trust Newton.
     is_near = decrement < _NEAR_MODE + 8 * eps * jnp.abs(value).astype(dtype)
+    # Far from zero, the mode may lie between two neighbouring floats.
+    is_near |= jnp.all(jnp.abs(direction) <= eps * jnp.abs(search.position))
     is_settled = jnp.all(jnp.abs(curvatures - 1) < _CURVATURE_TOLERANCE)
     is_trusted = is_near & is_settled & jnp.isfinite(trials[1])
     size, damping = jnp.where(is_trusted, 1, size), jnp.where(is_trusted, 1, damping)

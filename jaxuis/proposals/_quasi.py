@@ -65,6 +65,13 @@ def is_convertible(proposal: Any) -> bool:
     return isinstance(proposal, Proposal) and _transform(proposal.sample) is not None
 
 
+def is_ready_density(log_prob: Any) -> bool:
+    """Whether it is a ready law's, or a mixture's of those, and so is normalised."""
+    if isinstance(log_prob, Partial) and log_prob.func is _mixture._log_prob:
+        return all(is_ready_density(part.log_prob) for part in log_prob.args[0])
+    return law_behind(log_prob) is not None
+
+
 def _quasi_sample(sample: Any, key: Array, count: int) -> PyTree:
     transform = _transform(sample)
     assert transform is not None

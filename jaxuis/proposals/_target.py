@@ -71,9 +71,9 @@ class Target:
         """Which points lie inside the fence, as it stands now."""
         return self.fence.contains(points) if self.fence else np.ones(len(points), bool)
 
-    def draw(self, proposal: Mixture) -> Draws:
+    def draw(self, proposal: Mixture, count: int | None = None) -> Draws:
         """While exploring, NaN counts as zero density. No estimate uses these draws."""
-        points, log_target = self.at(proposal.sample(self.rng, self.num_draws))
+        points, log_target = self.at(proposal.sample(self.rng, count or self.num_draws))
         draws = Draws(
             proposal, points, np.where(log_target < np.inf, log_target, -np.inf)
         )

@@ -15,6 +15,7 @@ from jaxuis.diagnostics._model import model_warnings
 from jaxuis.proposals import _em
 from jaxuis.proposals._adaptation import Candidate, Draws, degrees_of_freedom
 from jaxuis.proposals._em import Mixture
+from jaxuis.proposals._incremental import cover_large_weights, may_have_huge_weights
 from jaxuis.proposals._survey import Survey, survey
 from jaxuis.proposals._target import Target
 
@@ -50,6 +51,11 @@ def with_safe_tails(target: Target, candidate: Candidate) -> tuple[Draws, Survey
         heavier_tails = survey(target, heavier)
         if heavier_tails.largest_weight < tails.largest_weight / 2:
             draws, tails = heavier, heavier_tails
+    if may_have_huge_weights(draws.log_weights(), draws.points.shape[1]) and (
+        covered := cover_large_weights(target, draws.proposal)
+    ):
+        draws = target.draw(covered)
+        tails = survey(target, draws)
     return draws, tails
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,9 @@ from jaxuis._blocks.supports import is_inside
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
+from jaxuis._jax.memory import HostMap
 from jaxuis._optional import require
+from jaxuis.diagnostics._model import mark_improper
 from jaxuis.integrations._numpyro import rounding, supports
 
 Position = dict[str, Array]
@@ -27,6 +30,9 @@ Position = dict[str, Array]
 OURS = "_jaxuis_"
 JACOBIAN, VOLUME = f"{OURS}jacobian_", f"{OURS}volume_"
 NEAR, BOUNDS = f"{OURS}near_", f"{OURS}bounds_"
+
+_NUM_PROBES = 512
+_UNCONSTRAIN = "Pass NumPyro's own draws through Posterior.unconstrain first."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Model:
         log_overcount: What summing over masked discrete sites adds to the density.
         random_outputs: The deterministic sites that depend on enumerated ones.
         can_draw: Whether those can be drawn. If not, `constrain` leaves them out.
+        improper: The latent sites whose law does not integrate to one.
     """
 
     run: Callable[[], Any]
@@ -55,6 +62,7 @@ class Model:
     log_overcount: Any = 0.0
     random_outputs: tuple[str, ...] = ()
     can_draw: bool = True
+    improper: tuple[str, ...] = ()
 
     def __call__(
         self,
@@ -97,7 +105,8 @@ class Model:
             is_outside.append(
                 jnp.any(jnp.abs(whole[name]) > limit) & ~(value < jnp.inf)
             )
-        return jnp.where(jnp.stack(is_outside).any(), -jnp.inf, value)
+        value = jnp.where(jnp.stack(is_outside).any(), -jnp.inf, value)
+        return mark_improper(value, self.improper)
 
     def constrain(self, position: Position) -> dict[str, Array]:
         """The latent and the deterministic sites, at a position or a batch of them."""
@@ -123,8 +132,7 @@ class Model:
         if missing := sorted(self.shapes.keys() - set(draws)):
             raise ValueError(f"The draws lack the latent sites {missing}.")
 
-        origin = {name: jnp.zeros(shape) for name, shape in self.shapes.items()}
-        sites = jax.eval_shape(lambda: self.values(origin, self.discrete))
+        sites = self._site_types()
         for name in self.shapes:
             if draws[name].shape[1:] != sites[name].shape:
                 raise ValueError(
@@ -159,6 +167,30 @@ class Model:
             return []
         return rounding.check_sites(self, is_near, particles, log_weights, f)
 
+    def warnings_about_draws(
+        self, particles: PyTree, log_weights: np.ndarray, log_prob: HostMap
+    ) -> list[str]:
+        """A warning if a proposal was fitted to the sites' own, constrained, values."""
+        sites = self._site_types()
+        if extra := sorted(particles.keys() - self.shapes.keys()):
+            return [
+                f"The draws hold {extra}, which are no latent sites. {_UNCONSTRAIN}"
+            ]
+        is_alike = all(x.shape[1:] == sites[n].shape for n, x in particles.items())
+        if not (self.constrained and is_alike):
+            return []
+        # If so, the weights are more even with the density of the sites themselves.
+        some = trees.take(particles, slice(_NUM_PROBES))
+        with warnings.catch_warnings(action="ignore"):  # some lie outside a support
+            positions = self.unconstrain(some)
+        density = functools.partial(self, without_jacobian=True)
+        as_sites = HostMap(density, trees.take(positions, 0))(positions) - log_prob(
+            some
+        )
+        if not _spread(as_sites) < _spread(log_weights[:_NUM_PROBES]) / 2:
+            return []
+        return [f"The draws seem to be the sites' constrained values. {_UNCONSTRAIN}"]
+
     def values(self, whole: Position, discrete: dict[str, Array]) -> dict[str, Array]:
         """The continuous and the deterministic sites, given the discrete ones."""
         return self._outputs(handlers.substitute(self.placed(whole), discrete))
@@ -178,6 +210,10 @@ class Model:
         """The model, with its continuous latent sites at this position."""
         fill = functools.partial(self._fill_site, whole, to_the_limit)
         return handlers.substitute(self.run, substitute_fn=fill)
+
+    def _site_types(self) -> dict[str, Any]:
+        origin = {name: jnp.zeros(shape) for name, shape in self.shapes.items()}
+        return jax.eval_shape(lambda: self.values(origin, self.discrete))
 
     def _fill_site(self, whole: Position, to_the_limit: str | None, site: Any) -> Any:
         name, law = site["name"], site.get("fn")
@@ -227,7 +263,13 @@ class Model:
                 free = jnp.where(self.idle[name], 0, free)
             elif name in self.idle:
                 free = jnp.zeros(shape, free.dtype).at[~self.idle[name]].set(free)
-            whole[name] = free
+            elif free.size != math.prod(shape):  # it would broadcast, and mean nothing
+                raise ValueError(
+                    f"The site {name!r} has shape {shape} on the real line, but the "
+                    f"particle has {free.shape}. If draws start with (chain, draw), "
+                    f"pass num_batch_axes=2. {_UNCONSTRAIN}"
+                )
+            whole[name] = free.reshape(shape)
         return whole, log_idle
 
     def _outputs(self, model: Callable[[], Any]) -> dict[str, Array]:
@@ -265,6 +307,12 @@ def require_enumeration() -> Any:
     """NumPyro's tools for discrete latent sites."""
     require("funsor")
     return require("numpyro.contrib.funsor")
+
+
+def _spread(log_weights: np.ndarray) -> float:
+    """From the lower quartile to the upper; NaN or inf if many have no weight."""
+    ordered = np.sort(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+    return float(ordered[-len(ordered) // 4]) - float(ordered[len(ordered) // 4])
 
 
 def _unscoped(name: str) -> str:

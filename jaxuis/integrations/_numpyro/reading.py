@@ -19,6 +19,7 @@ from numpyro import handlers
 from jaxuis._blocks.supports import base_support
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
+from jaxuis._jax.data import read_array
 from jaxuis._jax.loop import while_loop
 from jaxuis._jax.sealing import batched_flags
 from jaxuis.integrations._numpyro import supports
@@ -31,6 +32,7 @@ _TRIES_FOR_EACH = 256
 def read(run: Callable[[], Any]) -> tuple[Model, Position]:
     """The model that `run()` runs, and a position where its density is finite."""
     medians = numpyro.infer.init_to_median(num_samples=101)
+    run = _WithPlainData(run)
     with handlers.block():
         seeded = handlers.seed(run, jax.random.key(0, impl="threefry2x32"))
         trace = handlers.trace(
@@ -71,6 +73,9 @@ def read(run: Callable[[], Any]) -> tuple[Model, Position]:
         discrete={name: site["value"] for name, site in discrete.items()},
         first_free_axis=min(axes, default=0) - 1,
         log_overcount=sum(map(_log_overcount, discrete.values())),
+        improper=tuple(
+            n for n, s in continuous.items() if supports.is_improper(s["fn"])
+        ),
     )
     if discrete:
         model = _with_random_outputs(model, guess)
@@ -84,6 +89,15 @@ def read(run: Callable[[], Any]) -> tuple[Model, Position]:
         )
     model = dataclasses.replace(model, idle=_idle_coordinates(model, continuous, start))
     return model, model.reduced(start)
+
+
+class _WithPlainData(numpyro.primitives.Messenger):
+    """Observations mean what they do in any other call: a masked entry is a NaN."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        is_data = msg["type"] == "sample" and msg["is_observed"]
+        if is_data and not isinstance(msg["value"], (Array, dict, tuple)):
+            msg["value"] = read_array(f"the site {msg['name']!r}", msg["value"])
 
 
 class _WithoutRandomness(numpyro.primitives.Messenger):

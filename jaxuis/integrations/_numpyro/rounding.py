@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree, TestFunction
 from jaxuis._jax import trees
+from jaxuis._jax.layout import as_rows
 from jaxuis._jax.memory import HostMap
 
 _TOLERANCE = 1e-3  # of the mass, or of f's standard deviation
@@ -73,10 +73,7 @@ def _clipped_change(
     """How far f moves on the way out, in standard deviations, if it then sticks."""
 
     def values(particles: PyTree) -> np.ndarray:
-        leaves = jax.tree.leaves(f(particles))
-        return np.hstack(
-            [leaf.reshape(_NUM_PROBES, -1) for leaf in leaves], dtype=float
-        )
+        return as_rows(f(particles), _NUM_PROBES)
 
     def outwards(factor: int) -> np.ndarray:
         free = probes[name]

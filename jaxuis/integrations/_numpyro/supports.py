@@ -83,6 +83,15 @@ def mask_of(law: Any) -> Any:
     return mask
 
 
+def is_improper(law: Any) -> bool:
+    """Whether it is flat: an ImproperUniform, or any law under `.mask(False)`."""
+    while isinstance(law, (*_WRAPPERS, dist.TransformedDistribution)):
+        if getattr(law, "_mask", True) is False:
+            return True
+        law = law.base_dist
+    return isinstance(law, dist.ImproperUniform)
+
+
 def _between_bounds(law: Any, support: Any, free: Array, to_the_limit: bool) -> Placed:
     floats, far = jnp.finfo(free.dtype), math.exp(0.8 * far_limit(free.dtype))
 
