@@ -26,7 +26,7 @@ PROGRAM = "tests.programs.factorisations"
     "names",
     [
         "path_in_eight_dimensions a_covariance_for_each_group",
-        "correlation_matrix",
+        "on_two_devices correlation_matrix",
         "density_and_f only_in_a_backward_rule",
         "two_calls_side_by_side a_signed_sample",
     ],

@@ -109,7 +109,8 @@ def test_a_large_mean_keeps_its_digits_and_rounding_in_f_is_seen():
     assert_agrees(
         uis.estimate(KEY, log_density, proposal, lambda x: x + 1e5), 1e5 + 0.3
     )
-    lossy = uis.estimate(KEY, log_density, proposal, lambda x: (x / 10 + 1e7) - 1e7)
+    large = jnp.float32(1e7)
+    lossy = uis.estimate(KEY, log_density, proposal, lambda x: x / 10 + large - large)
     assert_tells_its_size(lossy, 0.03)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxuis as uis
-from tests.programs import store
+from tests.programs import store, store_format_2
 from tests.support import KEY, ROOT, run_python
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
@@ -52,6 +52,20 @@ def test_format_1_opens_whole_and_can_be_used():
     )
     old = stored["summary"]
     assert old.merge(uis.summarize(batch)).num_replicates == old.num_replicates + 50
+
+
+@pytest.mark.slow
+def test_format_2_opens_whole_and_can_be_used():
+    stored = pickle.loads(FORMAT_1.with_stem("format_2").read_bytes())
+    assert_whole(stored)
+    numbers, text = store_format_2.observe(*stored["added"])
+    expected = stored["added, as seen"]
+    np.testing.assert_allclose(numbers, expected[0], rtol=1e-3, atol=1e-4)
+    assert text == expected[1]
+
+    proposals, old, _ = stored["added"]
+    new = uis.evidence(KEY, store.log_density, proposals["fenced"])
+    assert abs(new.mean - old.mean) < 0.01 and not new.merge(old).warnings
 
 
 @pytest.mark.slow

@@ -125,7 +125,7 @@ def _held_out_choice(
 ) -> Mixture:
     """Fitted to half of the draws, with the components that the rest bear out."""
     count, size = points.shape
-    is_held_out = np.arange(count) * _STRETCHES // count % 2 == 1
+    is_held_out = np.arange(count) * min(_STRETCHES, count) // count % 2 == 1
     fitted, held_out = points[~is_held_out], points[is_held_out]
     limit = min(max_components, len(fitted) // max(50, size * (size + 3)))
     best = mixture = _one_component(points if limit < 2 else fitted, df)

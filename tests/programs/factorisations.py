@@ -17,9 +17,13 @@ from jax.scipy.stats import multivariate_normal
 import jaxuis as uis
 from jaxuis.proposals import normal
 
-KEY = jax.random.key(0, impl="philox4x32")
 RNG = np.random.default_rng(0)
 IDLE_SECONDS = 10
+
+
+def new_key():
+    """Not a constant, which would fix the number of devices on import."""
+    return jax.random.key(0, impl="philox4x32")
 
 
 def spread(x, size=16):
@@ -52,7 +56,7 @@ def path_in_eight_dimensions():
         lambda x, t: normal(x, 3.0),
         RNG.normal(size=(10, 8)),
     )
-    return uis.evidence(KEY, *model, num_particles=32, num_replicates=256).mean
+    return uis.evidence(new_key(), *model, num_particles=32, num_replicates=256).mean
 
 
 def correlation_matrix():
@@ -67,7 +71,9 @@ def correlation_matrix():
 
     posterior = uis.integrations.numpyro.from_model(model, RNG.normal(size=(200, 5)))
     proposal = uis.proposals.laplace(*posterior[:2])
-    return uis.estimate(KEY, posterior.log_density, proposal, posterior.constrain).mean
+    return uis.estimate(
+        new_key(), posterior.log_density, proposal, posterior.constrain
+    ).mean
 
 
 def a_covariance_for_each_group():
@@ -79,7 +85,7 @@ def a_covariance_for_each_group():
         return uis.likelihood_loss(key, log_joint, proposal, num_particles=4).value
 
     def loss(theta):
-        groups = jax.random.split(KEY, 1024), RNG.normal(size=1024)
+        groups = jax.random.split(new_key(), 1024), RNG.normal(size=1024)
         return jax.vmap(of_group, (None, 0, 0))(theta, *groups).mean()
 
     return jax.jit(jax.grad(loss))(jnp.array([0.5, 0.6]))
@@ -96,7 +102,7 @@ def density_and_f():
         ).value
 
     def loss(shift):
-        return uis.replicate(one, KEY, 128, args=(shift,)).mean()
+        return uis.replicate(one, new_key(), 128, args=(shift,)).mean()
 
     return jax.jit(jax.value_and_grad(loss))(0.5)
 
@@ -115,7 +121,9 @@ def only_in_a_backward_rule():
             key, lambda x: -square(x - shift), normal(0.0), num_particles=8
         ).value
 
-    return jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(0.5, jax.random.split(KEY, 256))
+    return jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(
+        0.5, jax.random.split(new_key(), 256)
+    )
 
 
 def two_calls_side_by_side():
@@ -131,8 +139,29 @@ def two_calls_side_by_side():
 
 
 def a_signed_sample():
-    sample = uis.signed_sample(KEY, lambda x: -(x**2), normal(0.0), num_particles=1024)
+    sample = uis.signed_sample(
+        new_key(), lambda x: -(x**2), normal(0.0), num_particles=1024
+    )
     return jax.jit(lambda sample: sample.expectation(every_kind))(sample)
+
+
+def on_two_devices():
+    """They share one thread pool, so that even calls in order could deadlock."""
+    jax.config.update("jax_num_cpu_devices", 2)
+
+    def one(key, shift):
+        def log_density(x):
+            return jnp.linalg.cholesky(spread(x + shift)).mean() - x**2 / 2
+
+        return uis.log_normalizer(key, log_density, normal(0.0), num_particles=32).value
+
+    def loss(shift):
+        key = jax.random.key(0)
+        return uis.replicate(
+            one, key, 2048, args=(shift,), devices=jax.devices()
+        ).mean()
+
+    return loss(0.5), jax.jit(jax.grad(loss))(0.5)
 
 
 def plain_jax():

@@ -95,9 +95,10 @@ class _WithPlainData(numpyro.primitives.Messenger):
     """Observations mean what they do in any other call: a masked entry is a NaN."""
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        is_data = msg["type"] == "sample" and msg["is_observed"]
-        if is_data and not isinstance(msg["value"], (Array, dict, tuple)):
-            msg["value"] = read_array(f"the site {msg['name']!r}", msg["value"])
+        value = msg["value"]
+        is_array = isinstance(value, list) or hasattr(value, "__array__")
+        if msg["type"] == "sample" and is_array and not isinstance(value, Array):
+            msg["value"] = read_array(f"the site {msg['name']!r}", value)
 
 
 class _WithoutRandomness(numpyro.primitives.Messenger):
