@@ -94,7 +94,6 @@ CALLS = {
     "burn_in": uis.diagnostics.burn_in,
     "median_of_means": lambda x: uis.robust.median_of_means(x, 0.5),
     "from_draws": lambda x: from_draws(x).log_prob(2.0),
-    "normal": lambda x: normal(x).log_prob(np.ones(40)),
     "from_model": lambda x: from_model(observed, x).log_density({"x": 0.5}),
 }
 

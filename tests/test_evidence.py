@@ -295,8 +295,10 @@ def test_a_mode_that_the_draws_missed_is_found_on_ten_keys():
     proposal = pickle.loads(pickle.dumps(proposals.from_draws(two_chains(2000)[0])))
     for key in jax.random.split(KEY, 10):
         assert_agrees(uis.evidence(key, far_apart, proposal), 0)
-    defended = proposals.mixture([proposal, proposals.normal(-10.0)])
-    assert_agrees(uis.estimate(KEY, far_apart, defended), 0)
+    in_a_list = proposals.from_draws([two_chains(2000)[0]])
+    defended = proposals.mixture([in_a_list, in_a_list])
+    summary = uis.estimate(KEY, lambda x: far_apart(x[0]), defended, lambda x: x[0])
+    assert_agrees(summary, 0)
     as_it_is = uis.evidence(KEY, far_apart, proposal, quasi_random=False)
     assert "missed the mode at 10" in as_it_is.warnings[0]
     assert as_it_is.mean == pytest.approx(-math.log(2), abs=0.01)

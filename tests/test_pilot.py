@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.scipy import stats
@@ -154,3 +155,18 @@ def test_particles_may_hold_keys_and_complex_numbers_and_f_half_precision():
     assert_agrees(
         uis.estimate(KEY, lambda p: standard(p["z"].real - 1), proposal, f), 1
     )
+
+
+def thin_banana(x):
+    return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2 / 4) ** 2 / (2 * 0.1**2)
+
+
+@pytest.mark.slow
+def test_the_pilot_covers_rare_huge_weights_or_else_takes_larger_blocks():
+    law = uis.proposals.student_t(jnp.zeros(2), covariance=np.diag([1, 0.2]), df=6)
+    problem = thin_banana, law, lambda x: x[1]
+    mended = uis.estimate(KEY, *problem)
+    assert_agrees(mended, 1 / 4)
+    as_it_is = uis.estimate(KEY, *problem, quasi_random=False)
+    assert mended.weights.tail_share < as_it_is.weights.tail_share / 2
+    assert mended.num_particles < as_it_is.num_particles

@@ -370,3 +370,20 @@ def test_a_diffuse_start_asks_for_a_guide_and_is_then_unbiased():
     assert_biased(
         run(uis.importance_block(*guided, num_particles=8), 5000).log_z, truth
     )
+
+
+@pytest.mark.slow
+def test_a_gradient_and_its_checks_run_inside_shard_map():
+    def loss(a, key):
+        def seen(x, t):
+            return IN_THE_GAP["scale"](jnp.exp(a), x, t)
+
+        return uis.likelihood_loss(key, *walk(SENSORS, seen), num_particles=4).value
+
+    def slopes(keys):
+        return jax.vmap(jax.grad(loss), (None, 0))(0 * keys[0, 0] + 0.5, keys)
+
+    keys, rows = jax.random.split(jax.random.PRNGKey(0), 4), jax.P("rows")
+    mesh = jax.make_mesh((1,), ("rows",), (jax.sharding.AxisType.Auto,))
+    split = jax.shard_map(slopes, mesh=mesh, in_specs=rows, out_specs=rows)
+    np.testing.assert_allclose(jax.jit(split)(keys), jax.jit(slopes)(keys), rtol=1e-4)

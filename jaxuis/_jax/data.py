@@ -51,11 +51,12 @@ def read_leaves(name: str, tree: PyTree) -> PyTree:
     )
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any, has_gaps: bool = True) -> bool:
     """By shape and not by type, so that a list means the same after passing `jit`."""
-    return isinstance(node, list) and all(
-        is_list_of_numbers(item) or _is_gap(item) or jnp.isscalar(item) for item in node
-    )
+    if not isinstance(node, list):
+        return False
+    items = [item for item in node if not (has_gaps and _is_gap(item))] or node
+    return all(is_list_of_numbers(x, has_gaps) or jnp.isscalar(x) for x in items)
 
 
 def _is_list(node: Any) -> bool:

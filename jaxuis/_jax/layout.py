@@ -1,6 +1,7 @@
 """Between a pytree of real arrays and one flat vector."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -21,6 +22,12 @@ class Layout:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        """That of a pytree of arrays, or of their types."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(leaf.shape for leaf in leaves))
 
     def flatten(self, position: PyTree) -> Array:
         leaves = self.structure.flatten_up_to(position)
@@ -63,16 +70,17 @@ def as_arrays(position: PyTree) -> PyTree:
         # Half precision would put the draws on a grid that `log_prob` knows nothing of.
         return jnp.asarray(array, jnp.float32 if array.itemsize < 4 else array.dtype)
 
-    return jax.tree.map(convert, position, is_leaf=is_list_of_numbers)
+    # Here None is an empty part, as in an Equinox module, and not a gap.
+    is_array = functools.partial(is_list_of_numbers, has_gaps=False)
+    return jax.tree.map(convert, position, is_leaf=is_array)
 
 
 def flatten_position(position: PyTree) -> tuple[Array, Layout]:
     """A position as one vector, and the way back."""
     position = as_arrays(position)
-    leaves, structure = jax.tree.flatten(position)
-    if not sum(leaf.size for leaf in leaves):
+    if not sum(leaf.size for leaf in jax.tree.leaves(position)):
         raise ValueError(f"A position needs at least one coordinate: got {position!r}.")
-    layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
+    layout = Layout.of(position)
     return layout.flatten(position), layout
 
 

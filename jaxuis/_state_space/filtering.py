@@ -10,6 +10,7 @@ from jax import Array
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
+from jaxuis._jax.closures import vary_like
 from jaxuis._state_space.resampling import systematic
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly round the unit circle
@@ -125,7 +126,8 @@ def _trace_back(
         chosen = trees.select(uniforms < jnp.exp(log_ratios), offered, own)
         return chosen, chosen[1]
 
-    _, earlier = jax.lax.scan(backward, (numbers, last), (steps, *inputs), reverse=True)
+    end = vary_like((numbers, last), last)
+    _, earlier = jax.lax.scan(backward, end, (steps, *inputs), reverse=True)
     return jax.tree.map(
         lambda a, b: jnp.moveaxis(jnp.concatenate([a, b[None]]), 0, 1), earlier, last
     )

@@ -5,7 +5,6 @@ covariate, or an infinity, from the log of a zero chance, is multiplied by zero 
 spoils the gradient. So derivatives are stopped around each number that is not finite.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.replay import bind, replay
+from jaxuis._jax.trees import PyTree
 
 # The operations whose derivative depends on their input, element by element. The last
 # is the likes of xlogy and softplus.
@@ -26,30 +26,39 @@ _ELEMENTWISE = {
 }
 
 
-def gated(log_prob: Callable[[], Array]) -> Array:
-    """`log_prob()`. If that is not finite itself, its derivative is left as it is."""
-    thunk = hoist(log_prob)
-    is_broken = ~jnp.isfinite(jax.lax.stop_gradient(thunk)())
-    rule = functools.partial(_gated_operation, is_broken)
-    return replay(thunk.program.jaxpr, thunk.consts, (), rule)[0]
+def gated(log_prob: Callable[..., Array], *states: PyTree) -> Array:
+    """`log_prob(*states)`. If that is not finite, its derivative stays as it is."""
+    traced, leaves = hoist(log_prob, *states), jax.tree.leaves(states)
+    frozen, fixed_states = jax.lax.stop_gradient((traced, states))
+    is_broken = ~jnp.isfinite(frozen(*fixed_states))
+    # Only what follows from the states may look at that. All else is shared by a batch
+    # of them, and would become a copy for each.
+    own = {id(leaf): leaf for leaf in leaves}
+
+    def rule(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        is_own = any(id(x) in own for x in inputs)
+        outputs = _gated_operation(eqn, inputs, is_broken if is_own else False)
+        own.update({id(x): x for x in outputs if is_own})
+        return outputs
+
+    return replay(traced.program.jaxpr, traced.consts, leaves, rule)[0]
 
 
-def _gated_operation(is_broken: Array, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _gated_operation(eqn: JaxprEqn, inputs: list[Any], is_broken: Any) -> list[Any]:
     is_product = eqn.primitive.name == "dot_general"
     if not ((is_product or _is_elementwise(eqn)) and _is_real(eqn.outvars[0].aval)):
         return bind(eqn, inputs)
     (value,) = bind(eqn, jax.lax.stop_gradient(inputs))
-    is_open = jnp.isfinite(value) | is_broken
     if is_product:  # a NaN reaches only those sums that it is part of
-        inputs = [jnp.where(jnp.isnan(x) & ~is_broken, 0, x) for x in inputs]
-    else:
-        inputs = [
-            jnp.where(is_open, x, jax.lax.stop_gradient(x))
-            if _is_real(jax.typeof(x))
-            else x
-            for x in inputs
-        ]
-    return [jnp.where(is_open, bind(eqn, inputs)[0], value)]
+        known = [jnp.where(jnp.isnan(x), 0, x) for x in inputs]
+        return [jnp.where(jnp.isnan(value), value, bind(eqn, known)[0])]
+    is_open = jnp.isfinite(value) | is_broken
+
+    def gate(x: Any) -> Any:
+        is_real = _is_real(jax.typeof(x))
+        return jnp.where(is_open, x, jax.lax.stop_gradient(x)) if is_real else x
+
+    return [gate(bind(eqn, [*map(gate, inputs)])[0])]
 
 
 def _is_elementwise(eqn: JaxprEqn) -> bool:

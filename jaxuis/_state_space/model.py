@@ -1,5 +1,6 @@
 """`state_space`: a model's joint density, and a particle filter for it."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -128,10 +129,10 @@ class _Model:
         times = jnp.arange(1, self.length, dtype=jnp.int32)
 
         def log_move(before: PyTree, state: PyTree, t: Array) -> Array:
-            return gated(lambda: self.log_transition(before, state, t))
+            return gated(functools.partial(self.log_transition, t=t), before, state)
 
         return (
-            gated(lambda: self._log_initial(trees.take(path, 0)))
+            gated(self._log_initial, trees.take(path, 0))
             + jax.vmap(log_move)(*pairs, times).sum()
             + self._series.total_log_prob(path)
         )

@@ -64,7 +64,11 @@ class Series:
         """The density of all that was seen."""
         times = self._stand_ins.astype(np.int32)
         path = trees.take(path, times) if self._has_gaps else path
-        terms = jax.vmap(lambda x, t: gated(lambda: self.log_prob(x, t)))(path, times)
+
+        def term(state: PyTree, t: Array) -> Array:
+            return gated(functools.partial(self.log_prob, t=t), state)
+
+        terms = jax.vmap(term)(path, times)
         return jnp.where(self.has_any, terms, 0).sum()
 
     def log_prob(self, state: PyTree, t: Any) -> Array:

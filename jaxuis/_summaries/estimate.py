@@ -103,7 +103,7 @@ def estimate(
 def _about_its_centre(pilot: Pilot) -> tuple[TestFunction, np.ndarray]:
     """f less a typical value, and that value: a sum of large values loses digits."""
     f, dtype = pilot.problem.f or (lambda particle: particle), pilot.log_weights.dtype
-    centre = jax.device_put(pilot.layout.unflatten(pilot.centre.astype(dtype)))
+    centre = jax.device_put(pilot.layout.unflatten(pilot.centre))
 
     def centred(particle: PyTree) -> PyTree:
         return jax.tree.map(jnp.subtract, trees.as_floats(f(particle), dtype), centre)

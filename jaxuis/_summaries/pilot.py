@@ -270,8 +270,7 @@ def _value_types(sampler: Sampler) -> PyTree:
 
 
 def _layout(sampler: Sampler) -> Layout:
-    leaves, structure = jax.tree.flatten(_value_types(sampler))
-    return Layout(structure, tuple(leaf.shape for leaf in leaves))
+    return Layout.of(_value_types(sampler))
 
 
 def _f_in_parts(sampler: Sampler, particles: PyTree) -> InParts:

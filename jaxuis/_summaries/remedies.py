@@ -13,7 +13,7 @@ from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.records import Proposal
 from jaxuis._jax import trees
 from jaxuis._jax.closures import has_open_ended_work
-from jaxuis._jax.layout import Layout, as_rows, flatten_position
+from jaxuis._jax.layout import Layout, as_rows
 from jaxuis._jax.memory import HostMap
 from jaxuis._kernels.annealing import narrowed
 from jaxuis._summaries.pilot import Pilot
@@ -112,7 +112,8 @@ def for_rare_weights(rng: np.random.Generator, pilot: Pilot, max_cost: float) ->
 
 def _flat_target(rng: np.random.Generator, pilot: Pilot) -> tuple[Target, Layout]:
     example = pilot.sampler.example()
-    vector, layout = flatten_position(example)
+    layout = Layout.of(example)
+    vector = layout.flatten(example)
     evaluate = HostMap(
         lambda x: pilot.sampler.log_density(narrowed(layout.unflatten(x), example)),
         vector,
