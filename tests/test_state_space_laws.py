@@ -66,6 +66,18 @@ OBSERVED = {
         [2, -1, 0],
         stats.poisson.logpmf([2, 0], np.exp(PATH[::2])).sum(),
     ),
+    "TFP's mask": (
+        lambda x, t: tfd.Masked(
+            tfd.Exponential(jnp.exp(x)), at([True, False, True], t)
+        ),
+        [2.0, -1.0, 0.5],
+        stats.expon.logpdf([2, 0.5], scale=np.exp(-PATH[::2])).sum(),
+    ),
+    "rounded up beyond a bound": (
+        lambda x, t: tfd.QuantizedDistribution(tfd.Uniform(0.0, 2.5)),
+        [1.0, 3.0, 2.0],
+        np.log(0.4 * 0.2 * 0.4),
+    ),
     "angles above pi": (
         lambda x, t: tfd.VonMises(x, 2.0),
         [4.0, 6.0, 0.5],

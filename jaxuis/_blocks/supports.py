@@ -39,7 +39,7 @@ def is_inside(law: Any, value: PyTree, is_data: bool = False) -> Array | None:
         return None
     if bijector := _onto_support(law):
         return _has_preimage(bijector, value)
-    if not hasattr(law, "distribution"):
+    if not _is_wrapper(law) or hasattr(law, "validity_mask"):
         return None
     before = law.bijector.inverse(value) if hasattr(law, "bijector") else value
     return is_inside(law.distribution, before, is_data)
@@ -58,7 +58,7 @@ def has_known_support(law: Any, is_transformed: bool = False) -> bool:
         return not (is_transformed and law.support.is_discrete)
     if _onto_support(law):
         return True
-    if hasattr(law, "distribution"):
+    if _is_wrapper(law):
         is_transformed |= hasattr(law, "bijector")
         return has_known_support(law.distribution, is_transformed)
     if parts := [getattr(law, name) for name in _MIXED if hasattr(law, name)]:
@@ -132,8 +132,19 @@ def _has_preimage(bijector: Any, value: PyTree) -> Array:
     return jnp.array([leaf.all() for leaf in jax.tree.leaves(inside)]).all()
 
 
+def _is_wrapper(law: Any) -> bool:
+    """Whether a law of TFP or Distrax only transforms or repeats its `distribution`."""
+    repeats = type(law).__name__ in (
+        "Independent",
+        "Sample",
+        "BatchBroadcast",
+        "Masked",
+    )
+    return hasattr(law, "distribution") and (repeats or hasattr(law, "bijector"))
+
+
 def _innermost(law: Any) -> Any:
-    return _innermost(law.distribution) if hasattr(law, "distribution") else law
+    return _innermost(law.distribution) if _is_wrapper(law) else law
 
 
 def _is_plain(law: Any) -> bool:

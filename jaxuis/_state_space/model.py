@@ -18,10 +18,10 @@ from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import vary_like
 from jaxuis._jax.lapack import safely
 from jaxuis._state_space import laws
+from jaxuis._state_space.checks import check_lookups
 from jaxuis._state_space.diagnosis import diagnose
 from jaxuis._state_space.filtering import draw_paths
 from jaxuis._state_space.gating import gated
-from jaxuis._state_space.lookups import overruns
 from jaxuis._state_space.observations import Series
 
 LawGiven = Callable[[PyTree, Array], Any]
@@ -108,13 +108,17 @@ class _Model:
         self._initial, self._transition = initial, transition
         self._series, self.length = series, series.length
         self._guide, self._initial_guide = guide, initial_guide
-        state = jax.eval_shape(
-            lambda: trees.take(
-                _first_states("initial", initial, jax.random.key(0), 1), 0
-            )
-        )
+        state = jax.eval_shape(lambda: trees.take(self._one_first_state(), 0))
         self._check_supports(state)
-        self._check_lookups(state)
+
+        def move(x: PyTree, t: Array) -> Array:
+            moved = self._moved(jax.random.key(0), trees.take(x, None), t)
+            return self.log_transition(x, trees.take(moved, 0), t)
+
+        def guided(x: PyTree, t: Array) -> Array:
+            return self._log_guide(x, x, t)
+
+        check_lookups(state, series, move, guided if self._guide else None)
 
     @safely
     def log_density(self, path: PyTree) -> Array:
@@ -166,14 +170,12 @@ class _Model:
             log_guide = laws.log_prob("initial_guide", guide, state)
             return weights.log_ratio(self._log_initial(state), log_guide)
 
-        like = trees.zeros_of(
-            lambda: _first_states("initial", self._initial, key, count)
-        )
         states = _first_states("initial_guide", guide, key, count)
-        states = laws.conform("initial_guide", states, like)
-        return vary_like(
-            (states, self._weigh(states, t, jax.vmap(log_ratio)(states))), key
+        states = laws.conform(
+            "initial_guide", states, trees.zeros_of(self._one_first_state)
         )
+        log_weights = self._weigh(states, t, jax.vmap(log_ratio)(states))
+        return vary_like((states, log_weights), key)
 
     def advance(self, key: Array, before: PyTree, t: Array) -> tuple[PyTree, Array]:
         if self._guide is None:
@@ -200,6 +202,10 @@ class _Model:
 
         states = laws.draw_each("guide", key, lambda x: self._guide_given(x, t), before)
         return states, self._weigh(states, t, jax.vmap(log_ratio)(before, states))
+
+    def _one_first_state(self) -> PyTree:
+        """A batch of one, for its type."""
+        return _first_states("initial", self._initial, jax.random.key(0), 1)
 
     def _log_initial(self, state: PyTree) -> Array:
         return laws.log_prob("initial", self._initial, state)
@@ -235,45 +241,8 @@ class _Model:
             )
             self._initial_guide = None
 
-    def _check_lookups(self, state: PyTree) -> None:
-        series, is_move = self._series, np.arange(self.length) > 0
-
-        def find(
-            log_prob: Callable[[PyTree, Array], Array], is_used: Any
-        ) -> np.ndarray:
-            return overruns(log_prob, state, self.length) * is_used
-
-        def log_move(state: PyTree, t: Array) -> Array:
-            states = trees.take(state, None)
-            moved = self._moved(jax.random.key(0), states, t)
-            return self.log_transition(state, trees.take(moved, 0), t)
-
-        found = find(log_move, is_move)
-        if found.any():
-            raise IndexError(_out_of_range("transition", found))
-        found = find(series.log_prob, series.has_any if series.is_known else True)
-        if found.any() and series.is_known:
-            raise IndexError(_out_of_range("observation", found))
-        if found.any():  # those times may turn out to be gaps
-            warnings.warn(_out_of_range("observation", found), stacklevel=4)
-            series.is_invalid = found > 0
-        if self._guide is not None:  # a wrong guide costs only precision
-            is_used = is_move & (series.has_all if series.is_known else True)
-            if (found := find(lambda x, t: self._log_guide(x, x, t), is_used)).any():
-                warnings.warn(_out_of_range("guide", found), stacklevel=4)
-
 
 def _first_states(name: str, law: Any, key: Array, count: int) -> PyTree:
     states = as_proposal(law).sample(key, count)
     states = checks.check_particles(states, count, f"{name}.sample(key, {count})")
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), states)
-
-
-def _out_of_range(name: str, too_short: np.ndarray) -> str:
-    t = np.flatnonzero(too_short)[0]
-    return (
-        f"At t = {t}, {name} looks up an index that is out of range, on an axis of "
-        f"length {too_short[t]}. JAX would quietly take another entry. t runs up to "
-        f"{len(too_short) - 1}, and starts at 1 for a move: so index an array that has "
-        "an entry for each move with t - 1."
-    )

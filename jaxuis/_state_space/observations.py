@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -130,8 +131,10 @@ def _log_prob_of_data(law: Any, value: PyTree) -> Array:
     """The law's terms: one, or one for each member of its batch."""
     _check_shape(law, value)
     try:
-        terms = log_prob_in_support(law, value, is_data=True)
-    except (TypeError, ValueError, IndexError):
+        with warnings.catch_warnings():  # for now, JAX only warns of floats there
+            warnings.filterwarnings("error", "jax.nn.one_hot", DeprecationWarning)
+            terms = log_prob_in_support(law, value, is_data=True)
+    except (TypeError, ValueError, IndexError, DeprecationWarning):
         terms = _log_prob_of_labels(law, value)
     if any(x.shape[: terms.ndim] != terms.shape for x in jax.tree.leaves(value)):
         raise ValueError(_wrong_shape(list(terms.shape), value))

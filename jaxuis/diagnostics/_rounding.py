@@ -5,15 +5,19 @@ the data, the arithmetic, and the grid that the particles lie on. For the last, 
 particle stands for its whole cell of the grid, as a pair of points about it.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from jaxuis._blocks.records import LogDensity, PyTree, TestFunction
 from jaxuis._blocks.sampler import Sampler
 from jaxuis._jax import sizing, trees
+from jaxuis._jax.closures import Closure
 from jaxuis._jax.layout import as_rows
 from jaxuis._jax.memory import HostMap
 from jaxuis._jax.widening import Float64Map, wide
@@ -71,43 +75,26 @@ def measure_rounding(
         standard_error: The run's, against which the error is to be judged.
     """
     example, (shares, particles) = sampler.example(), draws
-    target = (
-        HostMap(sampler.log_density, example),
-        Float64Map(sampler.log_density, example, sources[0]),
-    )
-    law = sampler.log_prob
-    proposal = law and (HostMap(law, example), Float64Map(law, example))
-    f_maps: Any = (lambda x: x, lambda x: x)
+    target = _in_both(sampler.log_density, example, sources[0])
+    proposal = _in_both(sampler.log_prob, example) if sampler.log_prob else None
+    f = _Both(lambda x: x, lambda x: x)
     if sampler.f and not of_log_z:
-        f_maps = HostMap(sampler.f, example), Float64Map(sampler.f, example, sources[1])
+        f = _in_both(sampler.f, example, sources[1])
 
     order, count = rng.permutation(len(shares)), _FIRST_DRAWS
     while True:
-        rows = order[:count]
-        narrow = trees.take(particles, rows)
+        narrow = trees.take(particles, order[:count])
         pair = _pair_in_cell(rng, narrow)
-        rounded, exact = (
-            target[0](narrow).astype(float),
-            np.stack([*map(target[1], pair)]),
-        )
-        some = shares[rows] / shares[rows].sum()
-        with np.errstate(invalid="ignore"):
-            if proposal:
-                rounded -= proposal[0](narrow)
-                # A particle is drawn with the proposal's mass in its whole cell.
-                exact -= np.logaddexp(*map(proposal[1], pair)) - np.log(2)
-                some = special.softmax(rounded)
-            # A law with atoms, or on a surface, has no density beside its draws.
-            log_ratios = np.where(
-                np.isfinite(exact - rounded).all(axis=0), exact - rounded, 0
-            )
+        rounded, log_ratios = _weigh(target, proposal, narrow, pair)
+        # The pilot's own weights have one rounding more than those of the run.
+        some = special.softmax(rounded if proposal else np.log(shares[order[:count]]))
         log_mean = special.logsumexp(log_ratios, b=some[None] / 2)
         true = some * np.exp(log_ratios - log_mean) / 2
         if of_log_z:
             error, noise = -log_mean, np.linalg.norm(true.sum(axis=0) - some)
             errors = np.array([[error], [noise]]) * (abs(error) > _FLOAT32_AT_BEST)
         else:
-            errors = _of_means(f_maps, some, narrow, true, pair)
+            errors = _of_means(f, some, narrow, true, pair)
         each = np.logaddexp(*log_ratios)
         spread = float(np.sqrt(some @ (each - some @ each) ** 2))
         found = Rounding(errors[0], errors[1], spread)
@@ -116,41 +103,62 @@ def measure_rounding(
         count *= _GROWTH
 
 
+class _Both(NamedTuple):
+    """A function of a batch, in each precision."""
+
+    in_float32: Callable[[PyTree], PyTree]
+    in_float64: Callable[[PyTree], PyTree]
+
+
+def _in_both(traced: Closure, example: PyTree, source: Any = None) -> _Both:
+    return _Both(HostMap(traced, example), Float64Map(traced, example, source))
+
+
+def _weigh(
+    target: _Both, proposal: _Both | None, narrow: PyTree, pair: list[PyTree]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log weights in float32, and how much larger each of a pair's truly is."""
+    rounded = target.in_float32(narrow).astype(float)
+    exact = np.stack([*map(target.in_float64, pair)])
+    with np.errstate(invalid="ignore"):
+        if proposal:
+            rounded -= proposal.in_float32(narrow)
+            # A particle is drawn with the proposal's mass in its whole cell.
+            exact -= np.logaddexp(*map(proposal.in_float64, pair)) - np.log(2)
+        gaps = exact - rounded
+    # A law with atoms, or on a surface, has no density beside its draws.
+    is_known = np.isfinite(gaps).all(axis=0)
+    typical = np.median(gaps[:, is_known]) if is_known.any() else 0
+    return np.where(rounded < np.inf, rounded, -np.inf), np.where(
+        is_known, gaps, typical
+    )
+
+
 def _pair_in_cell(rng: np.random.Generator, particles: PyTree) -> list[PyTree]:
     """For each particle, two opposite points of all those that round to it."""
 
     def offset(leaf: Any) -> Any:
         if leaf.dtype != np.float32:
-            return None
+            return 0
         spacing = np.spacing(np.abs(leaf)).astype(float)
         is_count = (leaf == np.round(leaf)) & (spacing < 1)  # some laws hold them so
         return np.where(is_count, 0, spacing * rng.uniform(-0.5, 0.5, leaf.shape))
 
-    leaves, structure = jax.tree.flatten(particles)
-    offsets = [*map(offset, leaves)]
+    def moved(sign: int, leaf: Any, offset: Any) -> Any:
+        is_kept = not jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return leaf if is_kept else leaf.astype(wide(leaf.dtype)) + sign * offset
+
+    offsets = jax.tree.map(offset, particles)
     return [
-        jax.tree.unflatten(
-            structure,
-            [
-                (x.astype(wide(x.dtype)) if isinstance(x, np.ndarray) else x)
-                if u is None
-                else x + sign * u
-                for x, u in zip(leaves, offsets, strict=True)
-            ],
-        )
-        for sign in (1, -1)
+        jax.tree.map(functools.partial(moved, s), particles, offsets) for s in (1, -1)
     ]
 
 
 def _of_means(
-    f_maps: Any,
-    shares: np.ndarray,
-    narrow: PyTree,
-    true: np.ndarray,
-    pair: list[PyTree],
+    f: _Both, shares: np.ndarray, narrow: PyTree, true: np.ndarray, pair: list[PyTree]
 ) -> np.ndarray:
     """The error in each coordinate's mean and its noise, a few draws at a time."""
-    in_float32, in_float64 = f_maps
+    in_float32, in_float64 = f
     first = as_rows(in_float32(trees.take(narrow, slice(64))), len(shares[:64]))
     centre, count = np.median(first, axis=0), len(shares)
     width = sizing.fitting_in_memory(count, 4 * max(centre.nbytes, 1))
