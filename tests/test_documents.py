@@ -30,7 +30,8 @@ def by_stem(path):
 @pytest.mark.slow
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", prose):
         assert (page.parent / target).exists(), target
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, {})

@@ -276,7 +276,8 @@ def test_an_f_that_saturates_names_the_site():
     log_density, _, constrain = from_model(saturated_beta)
     problem = log_density, uis.proposals.student_t({"p": 10.0}, 10.0, 4)
     clipped = uis.estimate(KEY, *problem, lambda x: jnp.log(constrain(x)["rest"]))
-    assert "site 'p'" in clipped.warnings[0]
+    how_far, where = clipped.warnings[:2]
+    assert "float32 rounds the mean" in how_far and "site 'p'" in where
     assert uis.estimate(KEY, *problem).warnings == ()
 
 
