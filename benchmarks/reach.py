@@ -25,7 +25,7 @@ CASES = [
 
 
 def one_run(target, method, key):
-    """Seconds to tune, the share of draws that count, and log Z's error and warning."""
+    """Seconds to tune, the ESS per draw, and log Z's error and warning."""
     tune_key, key = jax.random.split(key)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):  # they return in the summary
@@ -55,7 +55,7 @@ def reach(name, size, method, keys):
         "method": method,
         "seconds to tune: first": seconds[0],
         "median": np.median(seconds),
-        "draws that count": f"{shares.min():.1%} to {shares.max():.1%}",
+        "ESS": f"{shares.min():.1%} to {shares.max():.1%}",
         "runs that warn": f"{warned.sum():.0f} of {len(keys)}",
         "of the rest, largest standard error": errors[is_quiet].max(initial=0),
         "largest |z|": np.abs(z_scores[is_quiet]).max(initial=0),

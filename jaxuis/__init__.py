@@ -9,7 +9,14 @@ from jaxuis import (
     proposals,
     robust,
 )
-from jaxuis._blocks.records import Estimate, Proposal, Status, WeightedProposal
+from jaxuis._blocks.records import (
+    Block,
+    Distribution,
+    Estimate,
+    Proposal,
+    Status,
+    WeightedProposal,
+)
 from jaxuis._estimators.annealing import annealed_block
 from jaxuis._estimators.coupling import coupling_uis, debias
 from jaxuis._estimators.divergence import kl_divergence
@@ -21,14 +28,15 @@ from jaxuis._estimators.mlmc import mlmc_rho, mlmc_uis
 from jaxuis._estimators.signed import SignedSample, signed_sample
 from jaxuis._estimators.snis import importance_block, sir, snis, snis_loo
 from jaxuis._estimators.taylor import TaylorTuning, taylor_tuning, taylor_uis
+from jaxuis._inference.estimate import estimate
+from jaxuis._inference.evidence import evidence
 from jaxuis._jax.sizing import lane_width
-from jaxuis._kernels.coupled import coupled
+from jaxuis._kernels.coupled import CoupledInfo, CoupledState, coupled
 from jaxuis._kernels.lagged import lagged_chains
-from jaxuis._kernels.pimh import pimh
+from jaxuis._kernels.pimh import Kernel, PIMHInfo, PIMHState, pimh
 from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
-from jaxuis._summaries.estimate import estimate
-from jaxuis._summaries.evidence import evidence
+from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summary import Summary, summarize
 
@@ -37,9 +45,17 @@ _stored.pin_names()
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesFactor",
+    "Block",
+    "CoupledInfo",
+    "CoupledState",
+    "Distribution",
     "Estimate",
     "Interrupted",
     "InverseEstimate",
+    "Kernel",
+    "PIMHInfo",
+    "PIMHState",
     "Proposal",
     "SignedSample",
     "Status",

@@ -8,7 +8,6 @@ A NaN among the replicates gives NaN, and an eager call on failed estimates rais
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks import outcomes
-from jaxuis._blocks.records import Estimate, LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
 from jaxuis._estimators.snis import snis
 from jaxuis._jax import checks, trees
 from jaxuis._jax.compiling import compiled
@@ -107,7 +112,7 @@ def minsker_ndaoud(
 def mom_snis(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxuis as uis
+from jaxuis._blocks.draws import as_draws
 from jaxuis._jax import data
 from jaxuis.integrations.numpyro import from_model
 from jaxuis.proposals import from_draws, normal
-from jaxuis.proposals._draws import as_draws
 from tests.support import assert_log_evidence
 
 

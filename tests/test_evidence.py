@@ -19,7 +19,7 @@ from scipy import special, stats
 import jaxuis as uis
 from benchmarks import evidence, hard_targets
 from jaxuis import proposals
-from jaxuis._summaries.pilot import run_pilot
+from jaxuis._inference.pilot import run_pilot
 from jaxuis.integrations.numpyro import from_model
 from tests.support import (
     DISCRETE,

@@ -16,6 +16,7 @@ LAYERS = [
     ["diagnostics", "robust"],
     ["proposals"],
     ["_summaries", "_state_space"],
+    ["_inference"],
     ["examples", "plots", "integrations"],
     ["_stored"],
     ["__init__", "__main__"],

@@ -9,7 +9,7 @@ from jax.scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxuis as uis
-from jaxuis._summaries.pilot import run_pilot
+from jaxuis._inference.pilot import run_pilot
 from tests.support import (
     DISCRETE,
     EXPONENTIAL,

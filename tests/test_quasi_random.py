@@ -17,8 +17,8 @@ from scipy import stats
 import jaxuis as uis
 from benchmarks.models import quasi_exponential
 from jaxuis.proposals import mixture, normal, quasi_random, quasi_uniforms, student_t
-from jaxuis.proposals._quasi import _standard_points
-from jaxuis.proposals._radius import radius
+from jaxuis.proposals._distributions.quasi import _standard_points
+from jaxuis.proposals._distributions.radius import radius
 from tests.support import (
     KEY,
     TOLERANCE,

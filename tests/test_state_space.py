@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxuis as uis
-from jaxuis._state_space.resampling import systematic
+from jaxuis._blocks.resampling import systematic
 from jaxuis.proposals import normal, student_t
 from tests import state_space_models as models
 from tests.state_space_models import SERIES, THETA, hidden_markov, kalman, linear

@@ -13,7 +13,7 @@ from tests.programs import store, store_format_2
 from tests.support import KEY, ROOT, run_python
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
-LASTING = {"jaxuis", "jaxuis.diagnostics", "jaxuis.proposals", "jaxuis._stored"}
+LASTING = {"jaxuis._stored"}
 SCALARS = uis.Estimate(np.arange(3.0), np.ones(3), np.ones(3), np.zeros(3, int))
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxuis as uis
 from benchmarks.exact import nan_corner
 from jaxuis import proposals
-from jaxuis.proposals._target import Fence
+from jaxuis.proposals._adaptive.target import BoundingBox
 from tests.support import KEY, assert_agrees, run, run_python
 
 TEN_KEYS = [jax.random.split(key) for key in jax.random.split(KEY, 10)]
@@ -198,6 +198,6 @@ def test_a_fence_takes_in_the_mouth_of_a_funnel():
 
 
 def test_a_fence_that_cuts_off_mass_says_so(monkeypatch):
-    monkeypatch.setattr(Fence, "enclose", lambda *_: None)  # it stays at ± 3
+    monkeypatch.setattr(BoundingBox, "enclose", lambda *_: None)  # it stays at ± 3
     with pytest.warns(UserWarning, match=r"About 0.00\d .*fence=False"):
         proposals.fit(KEY, lambda x: -(x**2) / 2, 0, fence=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuis._blocks.records import Proposal, PyTree, WeightedProposal
+from jaxuis._blocks.records import AnyProposal, Proposal, PyTree, WeightedProposal
 from jaxuis._blocks.supports import log_prob_in_support
 
 
@@ -33,7 +33,7 @@ def as_proposal(distribution: Any) -> Proposal:
     return Proposal(foreign.sample, foreign.log_prob)
 
 
-def refuse_weighted(proposal: Any, who: str, instead: str = "") -> None:
+def refuse_weighted(proposal: AnyProposal, who: str, instead: str = "") -> None:
     """Raise if `proposal` is a `WeightedProposal`, for which `who` would be wrong."""
     if isinstance(proposal, WeightedProposal):
         raise TypeError(

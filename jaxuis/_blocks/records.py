@@ -5,7 +5,7 @@ import enum
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 from jax import Array
@@ -132,6 +132,18 @@ class KnownBlock:
         return self.draw(key)
 
 
+class Distribution(Protocol):
+    """A `Proposal`, or a distribution of NumPyro, Distrax, TFP or FlowJAX."""
+
+    @property
+    def sample(self) -> Callable[..., PyTree]:
+        """Draws from it, with the arguments that its own library takes."""
+
+    @property
+    def log_prob(self) -> Callable[..., Any]:
+        """The log density of one draw."""
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Proposal:
@@ -149,15 +161,15 @@ class Proposal:
     sample: Callable[[Array, int], PyTree]
     log_prob: LogDensity
     info: Any = None
-    _findings: Any = dataclasses.field(default=None, kw_only=True)
+    _caveats: Any = dataclasses.field(default=None, kw_only=True)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         functions = _as_pytree(self.sample), _as_pytree(self.log_prob)
-        return (*functions, self.info, self._findings), None
+        return (*functions, self.info, self._caveats), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "Proposal":
-        return cls(*children[:3], _findings=children[3])
+        return cls(*children[:3], _caveats=children[3])
 
     def __repr__(self) -> str:
         return f"Proposal(sample, log_prob, info={self.info!r})"
@@ -199,7 +211,7 @@ class WeightedProposal:
     draw: Callable[[Array, LogDensity, int], tuple[PyTree, Array]]
     cost: float = 1
     info: Any = dataclasses.field(default=None, kw_only=True)
-    _findings: Any = dataclasses.field(default=None, kw_only=True)
+    _caveats: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.draw):
@@ -214,19 +226,22 @@ class WeightedProposal:
             )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], float]:
-        return (_as_pytree(self.draw), self.info, self._findings), self.cost
+        return (_as_pytree(self.draw), self.info, self._caveats), self.cost
 
     @classmethod
     def tree_unflatten(
         cls, cost: float, children: tuple[Any, ...]
     ) -> "WeightedProposal":
         proposal = object.__new__(cls)  # unchecked, as JAX also rebuilds with stand-ins
-        draw, info, findings = children
-        proposal.__dict__.update(draw=draw, cost=cost, info=info, _findings=findings)
+        draw, info, caveats = children
+        proposal.__dict__.update(draw=draw, cost=cost, info=info, _caveats=caveats)
         return proposal
 
     def __repr__(self) -> str:
         return f"WeightedProposal(draw, cost={self.cost}, info={self.info!r})"
+
+
+AnyProposal: TypeAlias = Distribution | WeightedProposal
 
 
 def _as_pytree(function: Any) -> Any:

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import importance, outcomes, sobol, weights
+from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.distributions import as_proposal
-from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.importance import ScalarFunction
 from jaxuis._blocks.records import (
+    AnyProposal,
     Block,
     LogDensity,
     PyTree,
@@ -26,7 +27,8 @@ from jaxuis._blocks.records import (
 )
 from jaxuis._blocks.weights import Average
 from jaxuis._jax import checks, sizing, trees
-from jaxuis._jax.closures import Closure, hoist, hoist_varying, vary_like
+from jaxuis._jax.closures import Closure, hoist, hoist_varying, marks, vary_like
+from jaxuis._jax.compiling import compiled
 from jaxuis._jax.memory import map_in_memory, weighted_total
 
 # More independent particles than this are drawn in pieces. It is the same on every
@@ -124,7 +126,7 @@ class Sampler:
     @property
     def is_quasi_random(self) -> bool:
         """Whether the particles come from `quasi_uniforms`."""
-        return sobol.draws_quasi_uniforms(self.draw.program.jaxpr)
+        return sobol.MARK in marks(self.draw.program.jaxpr)
 
     def refuse_quasi_random(self, who: str, instead: str) -> None:
         """Raise if the particles of a block depend on each other in that way."""
@@ -148,21 +150,21 @@ class Sampler:
 def prepare(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None,
     num_particles: int,
     max_piece: int = PIECE_SIZE,
 ) -> tuple[Sampler, Array]:
     """Check the arguments that all estimators share; return a sampler and the key."""
     count = checks.check_count("num_particles", num_particles)
-    target, findings = ScalarFunction("log_density", log_density), findings_of(proposal)
+    target, caveats = ScalarFunction("log_density", log_density), caveats_of(proposal)
     if isinstance(proposal, WeightedProposal):
         # Its particles may interact, so a block cannot be cut into pieces.
         weighted, log_prob, piece_size = proposal, None, count
     else:
         plain = as_proposal(proposal)
         log_prob = ScalarFunction("proposal.log_prob", plain.log_prob)
-        target = findings.restrict(target, log_prob)
+        target = caveats.restrict(target, log_prob)
         weighted = importance.as_weighted(plain.sample, log_prob)
         piece_size = sizing.even_share(count, max_piece)
 
@@ -177,7 +179,7 @@ def prepare(
             target.traced(particle),
             None if log_prob is None else log_prob.traced(particle),
             None if f is None else hoist(f, particle),
-            jnp.int32(findings.status),
+            jnp.int32(caveats.status),
             count,
             piece_size,
             count * weighted.cost,
@@ -186,7 +188,17 @@ def prepare(
     return hoist_varying(trace, checks.check_key(key))
 
 
-def block_cost(proposal: Any, num_particles: int) -> float:
+@compiled()
+def draw_particles(
+    key: Array, log_density: LogDensity, proposal: AnyProposal, count: int
+) -> tuple[PyTree, Array, Array]:
+    """Particles, their log weights, and the `Status` of whatever rests on them."""
+    sampler, key = prepare(key, log_density, proposal, None, count)
+    particles, log_weights = sampler.particles(key)
+    return particles, log_weights, sampler.status_of(log_weights)
+
+
+def block_cost(proposal: AnyProposal, num_particles: int) -> float:
     """`Sampler.cost`, with no need for a key."""
     count = checks.check_count("num_particles", num_particles)
     return count * (proposal.cost if isinstance(proposal, WeightedProposal) else 1)

@@ -1,23 +1,23 @@
 """Randomised Sobol' points: each one uniform, and together evenly spread."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Jaxpr
+from jax.typing import DTypeLike
 
 from jaxuis._jax import checks
-from jaxuis._jax.closures import equations
 
 # Stays in traced code, so that these points are found inside a user's own `sample`.
-_MARK = "jaxuis.quasi_uniforms"
+MARK = "jaxuis.quasi_uniforms"
 
 
-def quasi_uniforms(key: Array, n: int, dimension: int, *, dtype: Any = float) -> Array:
+def quasi_uniforms(
+    key: Array, n: int, dimension: int, *, dtype: DTypeLike = float
+) -> Array:
     """An (n, dimension) array in (0, 1), for the `sample` of your own `Proposal`.
 
     Each row is uniform, so estimates stay unbiased for any n, and different keys give
@@ -45,7 +45,7 @@ def quasi_uniforms(key: Array, n: int, dimension: int, *, dtype: Any = float) ->
     return by_coordinate(checks.check_key(key), n, dimension, dtype).T
 
 
-def by_coordinate(key: Array, count: int, dimension: int, dtype: Any) -> Array:
+def by_coordinate(key: Array, count: int, dimension: int, dtype: DTypeLike) -> Array:
     """`quasi_uniforms`, transposed: a CPU is faster with the long axis last."""
     width, depth = jnp.finfo(dtype).bits, (count - 1).bit_length()
     word = np.dtype(f"uint{width}")
@@ -59,12 +59,7 @@ def by_coordinate(key: Array, count: int, dimension: int, dtype: Any) -> Array:
     # XOR with a random word makes each point uniform, and keeps their pattern.
     points ^= jax.random.bits(key, (dimension,), word)[:, None]
     uniforms = (points.astype(dtype) + 0.5) * 2.0**-width
-    return checkpoint_name(jnp.minimum(uniforms, 1 - jnp.finfo(dtype).epsneg), _MARK)
-
-
-def draws_quasi_uniforms(jaxpr: Jaxpr) -> bool:
-    """Whether this code calls `quasi_uniforms`, at any depth."""
-    return any(eqn.params.get("name") == _MARK for eqn in equations(jaxpr))
+    return checkpoint_name(jnp.minimum(uniforms, 1 - jnp.finfo(dtype).epsneg), MARK)
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.distributions import as_proposal, refuse_weighted
-from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.records import (
+    AnyProposal,
     Block,
     BlockFunction,
     KnownBlock,
@@ -24,10 +25,10 @@ from jaxuis._jax.batching import call_in_tiles
 from jaxuis._jax.checks import check_count, check_particles
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
+from jaxuis._jax.trees import cast_like
 from jaxuis._kernels.annealing import (
     LEAPFROG_STEPS,
     anneal,
-    narrowed,
     run_algorithm,
     tempered,
     widened,
@@ -40,7 +41,7 @@ _MASS_DRAWS = 8192
 
 def annealed_block(
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int = 8,
@@ -95,14 +96,14 @@ def annealed_block(
         def move(stage: Array, key: Array, particle: PyTree) -> PyTree:
             algorithm = kernel(tempered(sampler, beta_at(stage)), beta_at(stage))
             moved = run_algorithm(algorithm, key, widened(particle), moves)
-            return narrowed(moved, particle)
+            return cast_like(moved, particle)
 
         end = anneal(key, sampler, len(betas), beta_at, move)
         return sampler.average(*end).block(count)
 
     # A stage starts the kernel, moves, and weighs.
     cost = count * (1 + (len(betas) - 1) * (2 + moves * move_cost))
-    return KnownBlock(block, cost, findings_of(proposal).status)
+    return KnownBlock(block, cost, caveats_of(proposal).status)
 
 
 def _betas(schedule: int | Sequence[float]) -> np.ndarray:
@@ -116,7 +117,7 @@ def _betas(schedule: int | Sequence[float]) -> np.ndarray:
     return betas
 
 
-def _default_kernel(proposal: Any) -> Callable[[LogDensity, Array], Kernel]:
+def _default_kernel(proposal: AnyProposal) -> Callable[[LogDensity, Array], Kernel]:
     blackjax = require("blackjax")
     sample = as_proposal(proposal).sample
 

@@ -4,12 +4,11 @@ The method is that of Deligiannidis, Jacob, Khribch and Wang (arXiv:2411.09514),
 section 5.
 """
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from jaxuis._blocks.records import (
+    AnyProposal,
     Block,
     BlockFunction,
     Estimate,
@@ -70,7 +69,7 @@ _PLAIN = Tally(_plain_start, _plain_update, symmetrize=False)
 def coupling_uis(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,

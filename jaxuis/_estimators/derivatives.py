@@ -157,7 +157,7 @@ def expectation_rule(
         weights / count,
         (particles, others),
     )
-    total = jax.tree.map(lambda x, like: x.astype(like.dtype), total, result.value)
+    total = trees.cast_like(total, result.value)
     return {"value": outcomes.nan_unless_ok(total, result.status)}
 
 

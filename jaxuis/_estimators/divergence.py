@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.distributions import as_proposal, refuse_weighted
-from jaxuis._blocks.records import Block, Estimate, LogDensity, PyTree
+from jaxuis._blocks.records import AnyProposal, Block, Estimate, LogDensity, PyTree
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._blocks.weights import Average
@@ -23,7 +23,7 @@ from jaxuis._kernels.lagged import MAX_STEPS
 def kl_divergence(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     max_steps: int = MAX_STEPS,

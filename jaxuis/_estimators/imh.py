@@ -1,14 +1,19 @@
 """The ergodic average of an IMH or PIMH chain."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import outcomes
-from jaxuis._blocks.records import Estimate, LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax.checks import check_count
@@ -21,7 +26,7 @@ from jaxuis._kernels.pimh import PIMHState, draw_state, kernel_call, transition
 def imh(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_steps: int,

@@ -1,7 +1,5 @@
 """Unbiased 1/Z, computed as a sign and a logarithm."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +7,7 @@ from jax import Array
 
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.records import Block, Estimate, LogDensity, Status
+from jaxuis._blocks.records import AnyProposal, Block, Estimate, LogDensity, Status
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._blocks.weights import Average
@@ -66,43 +64,16 @@ def _update(total: Coefficient, move: Move) -> Coefficient:
 _TALLY = Tally(_start, _update, after_redraws=lambda one, n: one + n.astype(one.dtype))
 
 
-# Each method gives an estimate of unit / Z, and the log of its unit.
+def _by_coupling(
+    sampler: Sampler, key: Array, limits: Limits
+) -> tuple[Estimate, Array]:
+    def draw(key: Array) -> Block:
+        log_z = sampler.block(key).log_z
+        return Block(log_z, jnp.ones_like(log_z))
 
-
-@dataclasses.dataclass(frozen=True)
-class _Coupling:
-    limits: Limits
-
-    def __call__(self, sampler: Sampler, key: Array, _: None) -> tuple[Estimate, Array]:
-        def draw(key: Array) -> Block:
-            log_z = sampler.block(key).log_z
-            return Block(log_z, jnp.ones_like(log_z))
-
-        run = run_chains(key, draw, _TALLY, self.limits)
-        factor, log_scale = run.total
-        return run.estimate(factor, sampler.cost, sampler.proposal_status), -log_scale
-
-
-@dataclasses.dataclass(frozen=True)
-class _Multilevel:
-    rho: float
-    variant: str
-    max_levels: int
-    max_redraws: int
-
-    def __call__(self, pairs: Sampler, key: Array, _: None) -> tuple[Estimate, Array]:
-        return mlmc.multilevel(pairs, key, _reciprocal, *dataclasses.astuple(self))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Taylor:
-    max_terms: int
-    max_redraws: int
-
-    def __call__(
-        self, sampler: Sampler, key: Array, tuning: taylor.TaylorTuning | None
-    ) -> tuple[Estimate, Array]:
-        return taylor.series(sampler, key, tuning, *dataclasses.astuple(self))
+    run = run_chains(key, draw, _TALLY, limits)
+    factor, log_scale = run.total
+    return run.estimate(factor, sampler.cost, sampler.proposal_status), -log_scale
 
 
 def _reciprocal(average: Average, count: Any, log_unit: Array) -> Array:
@@ -114,7 +85,7 @@ def _reciprocal(average: Average, count: Any, log_unit: Array) -> Array:
 def inverse_normalizer(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     method: str = "coupling",
@@ -159,21 +130,24 @@ def inverse_normalizer(
         method, count, rho is not None or variant is not None, tuning is not None
     )
     limits = Limits(max_steps, max_redraws)
-    chosen: Callable[..., tuple[Estimate, Array]] = _Coupling(limits)
-    if method == "taylor":
-        chosen = _Taylor(max_terms, max_redraws)
     if method == "mlmc":
         refuse_weighted(proposal, 'method="mlmc"', "the coupling")
-        rho = mlmc.mlmc_rho(3) if rho is None else rho
-        chosen = _Multilevel(
-            rho, variant or "russian_roulette", max_levels, max_redraws
-        )
         count *= 2  # it draws its blocks in pairs
-
     sampler, key = prepare(key, log_density, proposal, None, count)
-    if method == "mlmc":
+
+    def scaled(
+        sampler: Sampler, key: Array, tuning: taylor.TaylorTuning | None
+    ) -> tuple[Estimate, Array]:
+        """An estimate of unit / Z, and the log of its unit."""
+        if method == "coupling":
+            return _by_coupling(sampler, key, limits)
+        if method == "taylor":
+            return taylor.series(sampler, key, tuning, max_terms, max_redraws)
         sampler.refuse_quasi_random('method="mlmc"', "the coupling")
-    estimator = with_rule(lambda *inputs: _rescaled(*chosen(*inputs)), _rule, limits)
+        law = mlmc.mlmc_rho(3) if rho is None else rho, variant or "russian_roulette"
+        return mlmc.multilevel(sampler, key, _reciprocal, *law, max_levels, max_redraws)
+
+    estimator = with_rule(lambda *inputs: _rescaled(*scaled(*inputs)), _rule, limits)
     return estimator(sampler, key, tuning)
 
 

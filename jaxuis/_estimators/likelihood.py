@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import outcomes
-from jaxuis._blocks.records import Estimate, LogDensity
+from jaxuis._blocks.records import AnyProposal, Estimate, LogDensity
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._estimators import derivatives, signed
@@ -23,7 +23,7 @@ from jaxuis._kernels.lagged import MAX_STEPS
 def likelihood_loss(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     train_proposal: bool = True,

@@ -1,11 +1,9 @@
 """Unbiased log Z. The method is in `tempering`."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxuis._blocks import outcomes
-from jaxuis._blocks.records import Estimate, LogDensity
+from jaxuis._blocks.records import AnyProposal, Estimate, LogDensity
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._estimators.derivatives import DrawSamples, mean_score, with_rule
@@ -19,7 +17,7 @@ from jaxuis._kernels.lagged import MAX_STEPS
 def log_normalizer(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     max_steps: int = MAX_STEPS,

@@ -18,7 +18,14 @@ from jax import Array
 
 from jaxuis._blocks import outcomes, weights
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.records import Estimate, LogDensity, PyTree, Status, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Estimate,
+    LogDensity,
+    PyTree,
+    Status,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._blocks.weights import Average
@@ -74,7 +81,7 @@ def mlmc_rho(weight_moments: float, f_moments: float = math.inf) -> float:
 def mlmc_uis(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     level: int,

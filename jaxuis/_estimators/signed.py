@@ -6,14 +6,21 @@ proportion to its coefficient, can stand for the rest.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import outcomes, weights
-from jaxuis._blocks.records import Block, Estimate, LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Block,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import trees
@@ -119,7 +126,7 @@ def draw_signed(sampler: Sampler, key: Array, limits: Limits) -> SignedSample:
 def signed_sample(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     max_steps: int = MAX_STEPS,

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import outcomes, weights
+from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.findings import findings_of
 from jaxuis._blocks.records import (
+    AnyProposal,
     Block,
     BlockFunction,
     Estimate,
@@ -30,7 +31,7 @@ from jaxuis._jax.guards import no_derivative
 
 def importance_block(
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,
@@ -53,14 +54,14 @@ def importance_block(
         return sampler.block(key)
 
     cost = block_cost(proposal, num_particles)
-    return KnownBlock(block, cost, findings_of(proposal).status)
+    return KnownBlock(block, cost, caveats_of(proposal).status)
 
 
 @compiled()
 def snis(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,
@@ -87,7 +88,7 @@ def snis(
 def snis_loo(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,
@@ -134,7 +135,7 @@ def _leave_one_out(log_weights: Array) -> Array:
 def sir(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,

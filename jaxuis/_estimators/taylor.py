@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._blocks import outcomes, weights
-from jaxuis._blocks.records import Estimate, LogDensity, Status, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Estimate,
+    LogDensity,
+    Status,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS, first_nonempty
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._blocks.weights import Average
@@ -49,7 +55,7 @@ class TaylorTuning(NamedTuple):
 def taylor_tuning(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int,
     pilot_size: int = _PILOT_SIZE,
@@ -202,7 +208,7 @@ def cyclic_sum(factors: Array, count: Array) -> Array:
 def taylor_uis(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int,

@@ -132,3 +132,8 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def uses(jaxpr: Jaxpr, primitives: set[str]) -> bool:
     """Whether any operation has one of these names."""
     return any(eqn.primitive.name in primitives for eqn in equations(jaxpr))
+
+
+def marks(jaxpr: Jaxpr) -> set[str]:
+    """The names that `checkpoint_name` left in this code, however it was wrapped."""
+    return {e.params["name"] for e in equations(jaxpr) if e.primitive.name == "name"}

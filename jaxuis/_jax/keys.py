@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _LAST_STREAM = 2**32 - 1
@@ -59,6 +60,11 @@ def threefry(key_words: Array, first: Array, second: Array) -> Array:
 def side_key(key: Array, number: int = 0) -> Array:
     """A key independent of every block and uniform that `key` gives."""
     return jax.random.fold_in(key, jnp.uint32(_LAST_STREAM - number))
+
+
+def host_generator(key: Array, *stream: int) -> np.random.Generator:
+    """NumPy's generator, for work on the host that no estimate's value rests on."""
+    return np.random.default_rng([*stream, *np.asarray(jax.random.key_data(key))])
 
 
 def geometric(key: Array, rho: Any, cap: int) -> Array:

@@ -88,3 +88,8 @@ def as_rows(tree: PyTree, count: int) -> np.ndarray:
     """A batch of `count` pytrees as the rows of one matrix, on the host in float64."""
     parts = [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)]
     return np.hstack([np.empty((count, 0)), *parts], dtype=float, casting="unsafe")
+
+
+def as_vector(tree: PyTree) -> np.ndarray:
+    """The same for one pytree."""
+    return as_rows(tree, 1)[0]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
+from jax.typing import DTypeLike
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
@@ -77,7 +78,7 @@ def clone_keys(tree: T) -> T:
     return jax.tree.map(clone, tree)
 
 
-def as_floats(tree: PyTree, dtype: Any) -> PyTree:
+def as_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Promote every leaf to at least `dtype`, so that it can be averaged."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, dtype)), tree
@@ -121,3 +122,8 @@ def to_host(tree: PyTree) -> PyTree:
         return multihost_utils.process_allgather(array, tiled=True)
 
     return jax.tree.map(fetch, tree)
+
+
+def cast_like(tree: PyTree, example: PyTree) -> PyTree:
+    """Every leaf in the type of its counterpart."""
+    return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), tree, example)

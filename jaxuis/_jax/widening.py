@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
+from jax.typing import DTypeLike
 
 from jaxuis._jax.closures import Closure, hoist, uses
 from jaxuis._jax.memory import HostMap
@@ -86,7 +87,7 @@ class Float64Map:
         return jnp.asarray(array, wide(dtype))
 
 
-def wide(dtype: Any) -> Any:
+def wide(dtype: DTypeLike) -> Any:
     """float64 for any float, complex128 for any complex type, and else the same."""
     is_inexact = jnp.issubdtype(dtype, jnp.inexact)
     return jnp.promote_types(dtype, jnp.float64) if is_inexact else dtype

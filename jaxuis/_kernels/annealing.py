@@ -1,7 +1,8 @@
 """Annealed importance sampling (Neal, 2001): the steps that every annealer shares.
 
-Particles go from the proposal q to the target π through the laws q^(1-β) π^β. Each rise
-in β multiplies a particle's weight by ω^rise, and then a move leaves the law invariant.
+Particles go from the proposal q to the target π through the laws q^(1-β) π^β. Each
+step Δβ multiplies a particle's weight by ω^Δβ, and then a move leaves the law
+invariant.
 """
 
 import inspect
@@ -42,8 +43,8 @@ def anneal(
         items = jax.random.split(key, sampler.num_particles), particles
         each = hoist(lambda item: move(number, *item), trees.take(items, 0))
         particles = map_flat(each, trees.clone_keys(items))
-        rise = (beta_at(number + 1) - beta_at(number)).astype(dtype)
-        more = total + rise * sampler.weigh(particles)
+        increment = (beta_at(number + 1) - beta_at(number)).astype(dtype)
+        more = total + increment * sampler.weigh(particles)
         return particles, jnp.where(total == -jnp.inf, total, more)
 
     # Only those outside the support are replaced. A weight that underflows now may
@@ -60,7 +61,7 @@ def tempered(sampler: Sampler, beta: Array) -> LogDensity:
     assert log_prob is not None
 
     def log_density(position: PyTree) -> Array:
-        x = narrowed(position, like)
+        x = trees.cast_like(position, like)
         return widened((1 - beta) * log_prob(x) + beta * sampler.log_density(x))
 
     return log_density
@@ -96,8 +97,3 @@ def widened(tree: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
     )
-
-
-def narrowed(position: PyTree, like: PyTree) -> PyTree:
-    """The way back from `widened`."""
-    return jax.tree.map(lambda x, y: x.astype(y.dtype), position, like)

@@ -1,12 +1,12 @@
 """The common-draws coupling: two PIMH chains share each proposal and uniform."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuis._blocks.records import Block, LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import AnyProposal, Block, LogDensity, PyTree, TestFunction
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
@@ -54,7 +54,7 @@ def coupled_step(
 
 def coupled(
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int = 1,

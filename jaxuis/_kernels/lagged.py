@@ -7,12 +7,19 @@ the estimator's business: it passes a `Tally`.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuis._blocks.records import Block, Estimate, LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Block,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
@@ -93,7 +100,7 @@ def run_chains(
 def lagged_chains(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int = 1,

@@ -9,7 +9,14 @@ from jax import Array
 
 from jaxuis._blocks import outcomes, weights
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.records import Block, LogDensity, PyTree, Status, TestFunction
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Block,
+    LogDensity,
+    PyTree,
+    Status,
+    TestFunction,
+)
 from jaxuis._blocks.redraw import MAX_REDRAWS, first_nonempty
 from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import trees
@@ -87,7 +94,7 @@ def draw_state(
 def state_at(
     particles: PyTree,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None,
     num_particles: int,
 ) -> PIMHState:
@@ -114,7 +121,7 @@ def state_at(
 
 def pimh(
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_particles: int = 1,

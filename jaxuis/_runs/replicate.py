@@ -32,9 +32,6 @@ class Interrupted(KeyboardInterrupt):
         self.partial = partial
         self.next_start = next_start
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.partial, self.next_start)
-
 
 def replicate(
     fn: Callable[..., PyTree],

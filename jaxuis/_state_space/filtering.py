@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree
+from jaxuis._blocks.resampling import systematic
 from jaxuis._jax import trees
 from jaxuis._jax.closures import vary_like
-from jaxuis._state_space.resampling import systematic
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly round the unit circle
 

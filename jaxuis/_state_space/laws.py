@@ -14,9 +14,9 @@ from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.records import PyTree
 from jaxuis._blocks.supports import log_prob_in_support
 from jaxuis._jax import checks, trees
-from jaxuis.proposals._elliptical import (
+from jaxuis.proposals._distributions.elliptical import (
+    Diagonal,
     Elliptical,
-    _Diagonal,
     law_behind,
     standard_draws,
     standard_log_prob,
@@ -41,14 +41,14 @@ def log_prob(name: str, law: Any, state: PyTree) -> Array:
     return checks.check_scalar(f"{name}'s log_prob", log_prob_in_support(law, state))
 
 
-def _without_slope_if_singular(law: Elliptical | _Diagonal) -> Elliptical | _Diagonal:
+def _without_slope_if_singular(law: Elliptical | Diagonal) -> Elliptical | Diagonal:
     """Noise that is lost in rounding is none, and then Fisher's identity fails.
 
     The derivative in such a coordinate's centre would be huge, and wrong. Make it NaN,
     as it is for a scale of zero.
     """
     eps = jnp.finfo(law.dtype).eps
-    if isinstance(law, _Diagonal):
+    if isinstance(law, Diagonal):
         is_lost = law.scale < eps * jnp.abs(law.loc)
         return dataclasses.replace(law, loc=_with_nan_slope(law.loc, is_lost))
     own = jnp.diagonal(law.factors, axis1=1, axis2=2) ** 2
@@ -94,7 +94,7 @@ def conform(name: str, drawn: PyTree, states: PyTree) -> PyTree:
             f"{name} must draw states like those of initial, {_kinds(states)}, but it "
             f"draws {_kinds(drawn)}."
         )
-    return jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, states)
+    return trees.cast_like(drawn, states)
 
 
 def _kinds(states: PyTree) -> PyTree:
@@ -106,7 +106,7 @@ def _kinds(states: PyTree) -> PyTree:
 
 
 def marginal_log_prob(
-    law: Elliptical | _Diagonal, value: PyTree, is_seen: PyTree
+    law: Elliptical | Diagonal, value: PyTree, is_seen: PyTree
 ) -> Array:
     """The density of the seen coordinates alone, under a normal or a Student-t."""
     vector, seen = law.layout.flatten(value), law.layout.flatten(is_seen)
@@ -123,7 +123,7 @@ def marginal_log_prob(
         log_det = jnp.where(seen, jnp.log(scales), 0).sum()
         return jnp.array(peaks, law.dtype)[count] - fall / 2 - log_det
 
-    if isinstance(law, _Diagonal):
+    if isinstance(law, Diagonal):
         return standard((vector - law.loc) / law.scale, law.scale)
 
     def component(loc: Array, factor: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxuis._blocks.supports import log_prob_in_support
 from jaxuis._jax import data, trees
 from jaxuis._state_space import laws
 from jaxuis._state_space.gating import gated
-from jaxuis.proposals._elliptical import law_behind
+from jaxuis.proposals._distributions.elliptical import law_behind
 
 
 class Series:

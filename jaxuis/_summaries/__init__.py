@@ -1,1 +1,1 @@
-"""Summaries of runs, on the host: pilots, means, standard errors and warnings."""
+"""What a result is, and how it prints."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks import outcomes
-from jaxuis._blocks.records import LogDensity, Status
+from jaxuis._blocks.records import AnyProposal, LogDensity, Status
 from jaxuis._jax import checks, trees
 from jaxuis._jax.data import read_array
 from jaxuis._kernels.lagged import MAX_STEPS, lagged_chains
@@ -27,7 +27,7 @@ class MonteCarlo(NamedTuple):
 def meeting_times(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     *,
     num_particles: int = 1,
     num_replicates: int = 10_000,

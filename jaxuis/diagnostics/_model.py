@@ -8,7 +8,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr
 
 from jaxuis._blocks.records import PyTree, TestFunction
-from jaxuis._jax.closures import equations
+from jaxuis._jax.closures import marks
 
 # Stays in traced code, so that it is found inside any function that wraps the density.
 _IMPROPER = "jaxuis.improper:"
@@ -34,10 +34,8 @@ def mark_improper(log_density: Array, sites: tuple[str, ...]) -> Array:
 
 def improper_warning(jaxpr: Jaxpr) -> list[str]:
     """A warning that names them, for whoever asks for Z."""
-    marks = [str(eqn.params.get("name")) for eqn in equations(jaxpr)]
-    sites = sorted(
-        {m.removeprefix(_IMPROPER) for m in marks if m.startswith(_IMPROPER)}
-    )
+    found = (mark for mark in marks(jaxpr) if mark.startswith(_IMPROPER))
+    sites = sorted(mark.removeprefix(_IMPROPER) for mark in found)
     if not sites:
         return []
     return [

@@ -43,9 +43,7 @@ def check_normalisation(
         return log_prob(particles) - (log_g - np.log(np.diag(factor)).sum())
 
     others = mean + rng.standard_normal((half, size)) @ factor.T
-    probes = jax.tree.map(
-        lambda x, like: x.astype(like.dtype), layout.unflatten(others), particles
-    )
+    probes = trees.cast_like(layout.unflatten(others), particles)
     # Where the target is zero, `log_prob` may say what it likes. And the density is
     # never called where the proposal does not draw.
     at_probes = np.nan_to_num(log_ratio(others, probes), nan=-np.inf, neginf=-np.inf)

@@ -1,6 +1,6 @@
 """Estimates of the quantities in the theory of SNIS and IMH."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxuis._blocks import outcomes, weights
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.records import LogDensity, PyTree, Status, TestFunction
+from jaxuis._blocks.records import AnyProposal, LogDensity, PyTree, Status, TestFunction
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
 from jaxuis._jax.closures import hoist
@@ -37,7 +37,7 @@ class SnisAsymptotics(NamedTuple):
 def snis_asymptotics(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
     num_draws: int = 100_000,
@@ -80,7 +80,7 @@ def snis_asymptotics(
 def rejection_probability(
     key: Array,
     log_density: LogDensity,
-    proposal: Any,
+    proposal: AnyProposal,
     position: PyTree,
     *,
     num_particles: int | None = None,

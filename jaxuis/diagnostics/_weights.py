@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.distributions import refuse_weighted
-from jaxuis._blocks.records import LogDensity, Status
+from jaxuis._blocks.records import AnyProposal, LogDensity, Status
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.data import read_array
 
-_MIN_TAIL = 5
-_NEGLIGIBLE = 1e-30  # a weight this far below the largest counts as zero
-_FEW_EFFECTIVE_DRAWS = 100
-_LOW_ESS_FRACTION = 0.01
+_MIN_TAIL = 5  # the fewest weights to which a tail is fitted
+_ZERO_WEIGHT = 1e-30  # a weight this far below the largest counts as zero
+_FEW_EFFECTIVE_DRAWS = 100  # with fewer, the sample cannot vouch for its own tail
+_LOW_ESS_FRACTION = 0.01  # a block of the largest size then has five effective draws
 _TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
 _BETTER_PROPOSAL = (
     "Use proposals.fit, or a wider proposal with heavier tails; if that is not enough, "
@@ -69,7 +69,7 @@ class WeightReport:
 
     @property
     def _fits_poorly(self) -> bool:
-        """Whether too few draws count."""
+        """Whether the effective sample size is too small."""
         # Draws that miss the support are wasted, but leave the others trustworthy.
         is_uneven = self.ess_fraction < _LOW_ESS_FRACTION * (1 - self.zero_fraction)
         is_scarce = self.ess < min(
@@ -83,8 +83,9 @@ class WeightReport:
         found = []
         if self._fits_poorly:
             found.append(
-                f"The proposal fits poorly: only {self.ess_fraction:.2%} of its draws "
-                f"count, so the intervals cannot be trusted. {_BETTER_PROPOSAL}"
+                "The proposal fits poorly: its effective sample size is only "
+                f"{self.ess_fraction:.2%}, so the intervals cannot be trusted. "
+                + _BETTER_PROPOSAL
             )
         if self.has_heavy_tail:
             found.append(
@@ -111,7 +112,7 @@ class WeightReport:
 
 @compiled(jax.lax.stop_gradient)
 def log_weights(
-    key: Array, log_density: LogDensity, proposal: Any, num_draws: int = 32_768
+    key: Array, log_density: LogDensity, proposal: AnyProposal, num_draws: int = 32_768
 ) -> Array:
     """The log weights of `num_draws` fresh draws from the proposal.
 
@@ -166,7 +167,7 @@ def pareto_k(log_weights: Any, tail_length: int | None = None) -> Any:
             f"A tail of {longest} among {len(weights)} weights cannot be fitted: it "
             f"needs at least {_MIN_TAIL}, and fewer than all. Draw more."
         )
-    count = xp.sum(weights > _NEGLIGIBLE)
+    count = xp.sum(weights > _ZERO_WEIGHT)
     length = default_tail_length(count, xp) if tail_length is None else longest
     length = xp.clip(xp.minimum(length, count - 1), _MIN_TAIL, longest).astype(int)
     # Under `jit` the arrays keep their longest size. Zeros add nothing to the sums.
@@ -209,7 +210,7 @@ def check_weights(log_weights: Any) -> WeightReport:
     """
     _, weights = _relative(np.asarray(read_array("log_weights", log_weights)))
     squares = np.sort(weights) ** 2
-    count = np.sum(weights > _NEGLIGIBLE)
+    count = np.sum(weights > _ZERO_WEIGHT)
     tail_share = squares[-default_tail_length(count) :].sum() / max(squares.sum(), 1)
     return WeightReport(
         len(weights),

@@ -10,6 +10,7 @@ from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import TestFunction
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import checks, trees
+from jaxuis._jax.keys import host_generator
 from jaxuis._jax.memory import HostMap
 from jaxuis._optional import require
 
@@ -49,7 +50,7 @@ def to_inference_data(
     outcomes.check_all_ok(samples.status)
     weights = np.asarray(samples.weights, float).ravel()
     positive = np.flatnonzero(weights > 0)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.check_key(key))))
+    rng = host_generator(checks.check_key(key))
     count = checks.check_count("num_draws", num_draws)
     picks = rng.choice(positive, count, p=weights[positive] / weights[positive].sum())
     draws = trees.take(trees.merge_axes(samples.particles, samples.weights.ndim), picks)

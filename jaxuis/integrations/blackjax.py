@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxuis import proposals
 from jaxuis._blocks.records import Proposal
-from jaxuis.proposals._elliptical import DEFAULT_DF
+from jaxuis.proposals._distributions.elliptical import DEFAULT_DF
 
 __all__ = ["from_state"]
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis import proposals
+from jaxuis._blocks.draws import as_draws
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._jax.layout import flatten_position
 from jaxuis._optional import require
-from jaxuis.proposals._draws import as_draws
 
 __all__ = ["Posterior", "from_guide", "from_model"]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree, TestFunction
+from jaxuis._blocks.resampling import systematic
 from jaxuis._jax import trees
 from jaxuis._jax.layout import as_rows
 from jaxuis._jax.memory import HostMap
@@ -63,8 +64,7 @@ def check_sites(
 
 def _spread_over(shares: np.ndarray) -> np.ndarray:
     """Rows at even steps of the cumulative weight."""
-    steps = (np.arange(_NUM_PROBES) + 0.5) / _NUM_PROBES
-    return np.searchsorted(np.cumsum(shares), steps * shares.sum())
+    return np.asarray(systematic(0.5, shares, _NUM_PROBES))
 
 
 def _clipped_change(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
+from jax.typing import DTypeLike
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
@@ -66,7 +67,7 @@ def unplace(law: Any, value: Array) -> Array:
     return jnp.where(jnp.isinf(free), jnp.sign(free) * last, free)
 
 
-def far_limit(dtype: Any) -> float:
+def far_limit(dtype: DTypeLike) -> float:
     """Beyond ± this, the square of exp(x) leaves the floating-point range."""
     return math.log(jnp.finfo(dtype).max) / 2
 

@@ -1,0 +1,152 @@
+"""`estimate`: from a target and a proposal to means with standard errors."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
+from jaxuis._estimators.coupling import coupling_uis
+from jaxuis._inference.pilot import Pilot, Problem
+from jaxuis._inference.planning import Plan
+from jaxuis._inference.procedure import Procedure, Quantity, near_zero
+from jaxuis._jax import checks, trees
+from jaxuis._jax.layout import as_vector
+from jaxuis._summaries.summary import Summary, name_coordinates
+
+# The default precision, as a number of exact draws. The docstring says 10,000, which
+# leaves room for a pilot that underestimates the variance.
+_EXACT_DRAWS = 30_000
+
+
+def estimate(
+    key: Array,
+    log_density: LogDensity,
+    proposal: AnyProposal,
+    f: TestFunction | None = None,
+    *,
+    num_replicates: int | None = None,
+    tolerance: PyTree = None,
+    num_particles: int | None = None,
+    quasi_random: bool = True,
+    max_cost: float = 1e8,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Unbiased estimates of E[f], with standard errors and warnings.
+
+    A pilot checks the weights, the proposal and f, and fixes the size of the run. The
+    answer comes from fresh draws, because stopping on the data would bias it. By
+    default, it aims at standard errors below those of 10,000 exact draws; but if the
+    pilot finds that no interval could be trusted, it runs only briefly and says so.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_replicates: How many replicates to run, in place of `tolerance`.
+        tolerance: The standard error to reach: a number, or a pytree like f's value.
+        num_particles: N. By default, enough for 32 effective particles in a block, and
+            more if they are quasi-random and the tolerance is small. For a
+            `WeightedProposal`, enough that log Ẑ varies by about 0.4 or less.
+        quasi_random: Whether to try `proposals.quasi_random(proposal)`, and to use it
+            if a trial run shows a gain. False takes the proposal as it is, so that the
+            pilot also adds no component at a missed mode or at rare, huge weights.
+        max_cost: The budget of weight evaluations, after the pilot.
+        devices: As in `replicate`.
+        progress: As in `replicate`.
+
+    Raises:
+        ValueError: If a replicate fails.
+        RuntimeError: If what was asked for does not fit in `max_cost`.
+
+    Examples:
+        >>> proposal = uis.proposals.student_t(0.0)
+        >>> summary = uis.estimate(
+        ...     jax.random.key(0), lambda x: -x**2 / 2, proposal, lambda x: x > 1,
+        ...     tolerance=0.0005,
+        ... )
+        >>> round(float(summary.mean), 2), summary.warnings
+        (0.16, ())
+    """
+    procedure = Procedure(
+        num_replicates,
+        tolerance,
+        num_particles,
+        quasi_random,
+        max_cost,
+        devices,
+        progress,
+    )
+    pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
+    pilot = procedure.pilot(pilot_key, Problem(log_density, proposal, f), False)
+    density, (centred, centre) = near_zero(pilot)[0], _about_its_centre(pilot)
+
+    def estimator(key: Array, plan: Plan) -> Estimate:
+        return coupling_uis(
+            key, density, plan.proposal, centred, num_particles=plan.num_particles
+        )
+
+    quantity = Quantity(estimator, centre, _goal_variance(pilot, tolerance), False)
+    summary = procedure.run(trial_key, run_key, quantity, pilot)
+    return dataclasses.replace(
+        summary,
+        _notes=(*summary._notes, *_unseen_warning(summary, pilot)),
+        _target_variance=pilot.target_variance,
+    )
+
+
+def _about_its_centre(pilot: Pilot) -> tuple[TestFunction, np.ndarray]:
+    """f less a typical value, and that value: a sum of large values loses digits."""
+    f, dtype = pilot.problem.f or (lambda particle: particle), pilot.log_weights.dtype
+    centre = jax.device_put(pilot.layout.unflatten(pilot.centre))
+
+    def centred(particle: PyTree) -> PyTree:
+        return jax.tree.map(jnp.subtract, trees.as_floats(f(particle), dtype), centre)
+
+    return centred, as_vector(centre)
+
+
+def _unseen_warning(summary: Summary, pilot: Pilot) -> list[str]:
+    """An event that no particle met comes out as 0 ± 0, however likely it is."""
+    is_zero = (as_vector(summary.mean) == 0) & (as_vector(summary.standard_error) == 0)
+    # Zeros among other numbers are usually structural, as in a Cholesky factor.
+    is_unseen = is_zero & (pilot.is_event | is_zero.all())
+    if not is_unseen.any():
+        return []
+    return [
+        "f was 0 or false at every particle for "
+        f"{name_coordinates(pilot.layout, is_unseen)}. Unless it always is, the mean "
+        "there is too small for this run to see, and its standard error of 0 is wrong. "
+        "Use a mixture with a component that lies where f is not 0."
+    ]
+
+
+def _goal_variance(pilot: Pilot, tolerance: PyTree) -> np.ndarray:
+    """The squared standard error to reach, for each coordinate."""
+    if tolerance is None:
+        return pilot.target_variance / _EXACT_DRAWS
+    value = pilot.layout.unflatten(pilot.target_variance)
+    try:
+        each = jax.tree.map(
+            lambda one, like: np.broadcast_to(one, like.shape),
+            jax.tree.broadcast(tolerance, value),
+            value,
+        )
+    except ValueError:
+        raise ValueError(
+            "tolerance must be a number, or be shaped like f's value, "
+            f"{jax.tree.map(np.shape, value)}."
+        ) from None
+    return as_vector(each) ** 2

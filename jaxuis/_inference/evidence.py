@@ -1,0 +1,98 @@
+"""`evidence`: from a target and a proposal to log Z with a standard error."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks.records import AnyProposal, Estimate, LogDensity
+from jaxuis._estimators.log_normalizer import log_normalizer
+from jaxuis._inference.pilot import Problem
+from jaxuis._inference.planning import Plan
+from jaxuis._inference.procedure import Procedure, Quantity, near_zero
+from jaxuis._jax import checks
+from jaxuis._summaries.summary import Summary
+from jaxuis.diagnostics._model import improper_warning
+
+_DEFAULT_TOLERANCE = 0.01
+
+
+def evidence(
+    key: Array,
+    log_density: LogDensity,
+    proposal: AnyProposal,
+    *,
+    tolerance: float | None = None,
+    num_replicates: int | None = None,
+    num_particles: int | None = None,
+    quasi_random: bool = True,
+    max_cost: float = 1e8,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """An unbiased estimate of log Z, with a standard error and warnings.
+
+    Z is the integral of exp(log_density). It is a model's evidence, or marginal
+    likelihood, if the prior is proper and neither it nor the likelihood has lost a
+    constant. The pilot, the run and the warnings are those of `estimate`. To compare
+    two models, see `Summary.bayes_factor`.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: The log joint density of the data and one particle.
+        proposal: As in `coupling_uis`. Its `log_prob` must be normalised.
+        tolerance: The standard error to reach. By default 0.01, if the pilot finds that
+            an interval can be trusted and `max_cost` allows.
+        num_replicates: How many replicates to run, in place of `tolerance`.
+        num_particles: As in `estimate`.
+        quasi_random: As in `estimate`.
+        max_cost: As in `estimate`.
+        devices: As in `replicate`.
+        progress: As in `replicate`.
+
+    Raises:
+        ValueError: If a replicate fails.
+        RuntimeError: If what was asked for does not fit in `max_cost`.
+
+    Examples:
+        >>> def log_density(x):  # Z is Γ(3) = 2
+        ...     return 3 * x - jnp.exp(x)
+        >>> proposal = uis.proposals.student_t(1.0, df=4)
+        >>> summary = uis.evidence(jax.random.key(0), log_density, proposal)
+        >>> round(float(jnp.exp(summary.mean)), 1), summary.warnings
+        (2.0, ())
+    """
+    procedure = Procedure(
+        num_replicates,
+        tolerance,
+        num_particles,
+        quasi_random,
+        max_cost,
+        devices,
+        progress,
+    )
+    if tolerance is not None and np.ndim(tolerance):
+        raise ValueError(f"tolerance must be one number, but it is {tolerance}.")
+    pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
+    problem = Problem(log_density, proposal, lambda particle: jnp.float32(1))
+    pilot = procedure.pilot(pilot_key, problem, needs_normalised=True)
+    # To first order, log Ẑ has the variance of Ẑ / Z.
+    variance = (pilot.num_particles or 1) * (1 / pilot.weights.ess_fraction - 1)
+    pilot = pilot._replace(snis_variance=np.array([max(variance, 0)]))
+    density, offset = near_zero(pilot)
+
+    def estimator(key: Array, plan: Plan) -> Estimate:
+        return log_normalizer(
+            key, density, plan.proposal, num_particles=plan.num_particles
+        )
+
+    goal = np.array([tolerance or _DEFAULT_TOLERANCE], float) ** 2
+    quantity = Quantity(estimator, offset, goal, is_log_z=True)
+    summary = procedure.run(trial_key, run_key, quantity, pilot)
+    improper = improper_warning(pilot.sampler.log_density.program.jaxpr)
+    notes = (*improper, *summary._notes)
+    return dataclasses.replace(summary, _notes=notes, _name="log Z")

@@ -1,0 +1,179 @@
+"""From the pilot to a run: which particles, how many in a block, and how often."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxuis._blocks.records import AnyProposal
+from jaxuis._blocks.sampler import block_cost
+from jaxuis._inference.pilot import Pilot
+from jaxuis._summaries.summary import Summary
+from jaxuis.proposals._adaptive.incremental import largest_weight
+from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
+
+TYPICAL_BLOCKS = 2.1  # drawn by one replicate
+MIN_REPLICATES = 1024  # with fewer, a rare long meeting upsets the standard error
+_EFFECTIVE_PARTICLES = 32  # in a block: from here on, the coupling costs little
+_MAX_PARTICLES = 512  # more independent particles gain nothing over more replicates
+_MAX_QUASI_PARTICLES = 4096  # the most that are drawn in one piece
+_VARIANCE_MARGIN = 1.6  # on a pilot's or a trial's variance, which is mostly too low
+_SAFE_MARGIN = 8  # on the pilot's variance, with which no trial is needed
+# How many times less variance quasi-random points give: enough to be used, typically,
+# and at the very best.
+_LEAST_GAIN, _TYPICAL_GAIN, _BEST_GAIN = 1.25, 32, 1000
+# A 95% interval from R replicates loses about skewness² / 4R of its coverage.
+_REPLICATES_PER_SQUARED_SKEW = 100
+
+
+class Request(NamedTuple):
+    """What the user asked for.
+
+    Attributes:
+        goal: The squared standard error to reach, for each coordinate.
+        is_brief: Whether to run only briefly, since no interval could be trusted.
+        may_convert: Whether to try the proposal with quasi-random points.
+    """
+
+    goal: np.ndarray
+    num_replicates: int | None
+    num_particles: int | None
+    max_cost: float
+    is_brief: bool
+    may_convert: bool
+
+
+class Plan(NamedTuple):
+    """A run, and what one of its replicates is expected to cost."""
+
+    proposal: AnyProposal
+    num_particles: int
+    num_replicates: int
+    mean_cost: float
+    is_quasi_random: bool
+
+    @property
+    def cost(self) -> float:
+        return self.num_replicates * self.mean_cost
+
+
+def choose_plan(
+    request: Request,
+    pilot: Pilot,
+    proposal: AnyProposal,
+    try_out: Callable[[Plan], Summary],
+) -> Plan:
+    """The run that meets the request. `try_out` runs a plan on draws of its own."""
+    share = pilot.weights.ess_fraction
+    count = request.num_particles or pilot.num_particles or _block_size(pilot, request)
+    variance = pilot.snis_variance / (2 * count)
+    size = request.num_replicates or _enough(variance, request)
+    mean_cost = TYPICAL_BLOCKS * block_cost(proposal, count)
+    plan = Plan(proposal, count, size, mean_cost, pilot.is_quasi_random)
+    if request.is_brief:
+        return plan._replace(num_replicates=MIN_REPLICATES)
+
+    if pilot.is_quasi_random and request.num_replicates is None:
+        return _try_quasi(request, pilot, plan, proposal, try_out)[0]
+    if is_convertible(proposal) and _is_worth_converting(request, pilot, plan):
+        quasi, gain = _try_quasi(request, pilot, plan, quasi_random(proposal), try_out)
+        if gain >= _LEAST_GAIN and _can_replace(quasi, plan, request):
+            return quasi
+
+    # Many independent particles are nearly as efficient as SNIS. For a few, or for
+    # particles that interact, only a trial run can tell.
+    is_small = count * share < _EFFECTIVE_PARTICLES / 2
+    is_ample = _SAFE_MARGIN * _shortfall(variance, request) < MIN_REPLICATES
+    is_unsure = is_small if pilot.num_particles is None else not is_ample
+    if request.num_replicates is None and is_unsure:
+        trial = try_out(plan._replace(num_replicates=MIN_REPLICATES))
+        size = _enough(np.maximum(variance, _cautious_variance(trial)), request)
+        return plan._replace(num_replicates=size, mean_cost=trial.mean_cost)
+    return plan
+
+
+def _block_size(pilot: Pilot, request: Request) -> int:
+    """A power of two, so that similar problems share a compiled program."""
+    largest = 64 if request.is_brief else _MAX_PARTICLES
+    size = min(_EFFECTIVE_PARTICLES / pilot.weights.ess_fraction, largest)
+    if not request.is_brief:
+        # A particle that outweighs the rest of its block makes for a long meeting time,
+        # and a few such replicates would make up the variance.
+        replicates = request.num_replicates or MIN_REPLICATES
+        affordable = request.max_cost / (4 * TYPICAL_BLOCKS * replicates)
+        heaviest = largest_weight(pilot.log_weights)
+        size = max(size, min(heaviest, affordable, _MAX_QUASI_PARTICLES))
+    return 2 ** round(math.log2(size))
+
+
+def _is_worth_converting(request: Request, pilot: Pilot, plan: Plan) -> bool:
+    """Where the pilot has doubts, more skew would only make the interval worse."""
+    return (
+        request.may_convert
+        and not (pilot.warnings or pilot.is_quasi_random)
+        and plan.num_replicates >= MIN_REPLICATES
+        and 2 * MIN_REPLICATES * plan.mean_cost <= request.max_cost
+        and plan.cost <= _BEST_GAIN * request.max_cost
+    )
+
+
+def _can_replace(quasi: Plan, plain: Plan, request: Request) -> bool:
+    """Whether the replicates that the skew calls for are allowed, and are worth it."""
+    if request.num_replicates is not None:
+        return quasi.num_replicates == request.num_replicates
+    short_run = min(4 * MIN_REPLICATES * plain.mean_cost, request.max_cost)
+    return quasi.cost <= max(plain.cost, short_run)
+
+
+def _try_quasi(
+    request: Request,
+    pilot: Pilot,
+    plain: Plan,
+    proposal: AnyProposal,
+    try_out: Callable[[Plan], Summary],
+) -> tuple[Plan, float]:
+    """A plan with quasi-random blocks, and its gain over independent particles."""
+    count = plain.num_particles
+    if not (request.num_particles or request.num_replicates or pilot.num_particles):
+        # Larger blocks gain more. Take those with which a typical gain would leave only
+        # the fewest replicates to run.
+        budget = min(plain.cost / _TYPICAL_GAIN, request.max_cost / 4)
+        wanted = min(budget / (MIN_REPLICATES * TYPICAL_BLOCKS), _MAX_QUASI_PARTICLES)
+        count = 2 ** int(math.log2(max(wanted, count)))
+    plan = Plan(proposal, count, MIN_REPLICATES, math.nan, is_quasi_random=True)
+    trial = try_out(plan)
+
+    # An event that the trial never saw is no rarer for that.
+    independent = pilot.snis_variance / trial.mean_cost
+    variance = np.where(
+        trial._moments.spread > 0, _cautious_variance(trial), independent
+    )
+    for_skew = _REPLICATES_PER_SQUARED_SKEW * np.max(
+        trial._moments.skewness**2, initial=0
+    )
+    size = max(
+        request.num_replicates or _enough(variance, request), math.ceil(for_skew)
+    )
+    gain = _shortfall(independent, request) / (
+        _shortfall(variance, request) or math.inf
+    )
+    return plan._replace(num_replicates=size, mean_cost=trial.mean_cost), gain
+
+
+def _cautious_variance(trial: Summary) -> np.ndarray:
+    """A few long meetings make up much of it, so add two of its standard errors."""
+    moments = trial._moments
+    return moments.spread**2 * (1 + 2 * np.sqrt(moments.kurtosis / moments.size))
+
+
+def _enough(variance: np.ndarray, request: Request) -> int:
+    return max(
+        MIN_REPLICATES, math.ceil(_VARIANCE_MARGIN * _shortfall(variance, request))
+    )
+
+
+def _shortfall(variance: np.ndarray, request: Request) -> float:
+    """How many times the goal a replicate's variance is, in the worst coordinate."""
+    is_random = (request.goal > 0) & np.isfinite(variance)
+    return float(np.max(variance[is_random] / request.goal[is_random], initial=0))

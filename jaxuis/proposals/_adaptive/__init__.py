@@ -1,0 +1,1 @@
+"""Mixtures that are fitted to a target, or to its draws, on the host."""

@@ -1,0 +1,140 @@
+"""The arithmetic of a fit that grows with the number of points, on the device.
+
+Each function takes one component, so that their number decides no shape. All work on
+whitened points, for which float32 is enough however badly the target is scaled. What
+comes back is small, and the host finishes it in float64.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis.proposals._distributions.elliptical import Elliptical, standard_log_prob
+
+_MIN_ROWS = 4096  # with fewer, a call's fixed cost is most of its time
+
+
+class Component(NamedTuple):
+    """A Student-t and its share. `log_peak` is log(share times density) at `loc`."""
+
+    loc: np.ndarray
+    inverse_factor: np.ndarray
+    log_peak: float
+    df: float
+
+
+class Statistics(NamedTuple):
+    """What an EM step needs of one component.
+
+    A point has the weight w for which the component is responsible, the whitened
+    position z, and the expected precision u of the Student-t's normal scale mixture.
+    """
+
+    mass: Array  # Σw
+    square: Array  # Σw²
+    zeroth: Array  # Σw u
+    first: Array  # Σw u z
+    second: Array  # Σw u z zᵀ
+
+
+def components(law: Elliptical) -> list[Component]:
+    """Those of a mixture on the host."""
+    log_dets = np.log(np.diagonal(law.factors, axis1=1, axis2=2)).sum(axis=1)
+    log_peaks = law.log_weights - log_dets + standard_log_prob(0, law.size, law.df, np)
+    parts = zip(law.locs, law.inverse_factors, log_peaks.tolist(), strict=True)
+    return [Component(*part, float(law.df)) for part in parts]
+
+
+def on_device(rows: np.ndarray, fill: str = "edge") -> Array:
+    """Padded to a power of four, so that few shapes are compiled."""
+    size = _MIN_ROWS
+    while size < len(rows):
+        size *= 4
+    rounded = rows.astype(jnp.result_type(float))
+    widths = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return jax.device_put(np.pad(rounded, widths, fill))  # type: ignore[call-overload]
+
+
+def weighted(points: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+    """Both on the device. The padding has no weight."""
+    return on_device(points), on_device(weights, "constant")
+
+
+def log_density(points: Array, components: list[Component]) -> Array:
+    """The mixture's, at each point."""
+    total = jax.device_put(np.full(len(points), -np.inf, points.dtype))
+    for component in components:
+        total = _with_component(total, points, component)
+    return total
+
+
+@jax.jit
+def _with_component(total: Array, points: Array, component: Component) -> Array:
+    return jnp.logaddexp(total, _joint(_squares(points, component), component))
+
+
+@jax.jit
+def responsible_weights(
+    points: Array, weights: Array, log_total: Array, component: Component
+) -> Array:
+    """The part of each weight that falls to this component."""
+    log_share = _joint(_squares(points, component), component) - log_total
+    return jnp.where(log_total > -jnp.inf, weights * jnp.exp(log_share), 0)
+
+
+@jax.jit
+def e_step(
+    points: Array, weights: Array, log_total: Array, component: Component
+) -> Statistics:
+    """The sums for this component."""
+    own = responsible_weights(points, weights, log_total, component)
+    white = jnp.where(own[:, None] > 0, _whiten(points, component), 0)
+    size, df = points.shape[1], component.df
+    scaled = own * (df + size) / (df + jnp.sum(white**2, axis=1))
+    return Statistics(
+        own.sum(), jnp.sum(own**2), scaled.sum(), *_moments(white, scaled)
+    )
+
+
+@jax.jit
+def whitened_moments(
+    points: Array, weights: Array, component: Component
+) -> tuple[Array, Array, Array]:
+    """Σw z, Σw z zᵀ, and Σw²|z|⁴, which says how noisy the second is."""
+    white = jnp.where(weights[:, None] > 0, _whiten(points, component), 0)
+    return *_moments(white, weights), jnp.sum(
+        (weights * jnp.sum(white**2, axis=1)) ** 2
+    )
+
+
+@jax.jit
+def higher_moments(
+    points: Array, weights: Array, component: Component
+) -> tuple[Array, Array]:
+    """The third moments, of shape (d, d, d), and Σw |z|² z zᵀ."""
+    white = jnp.where(weights[:, None] > 0, _whiten(points, component), 0)
+    third = jax.lax.map(lambda column: _moments(white, weights * column)[1], white.T)
+    return third, _moments(white, weights * jnp.sum(white**2, axis=1))[1]
+
+
+def _whiten(points: Array, component: Component) -> Array:
+    offsets = points - component.loc[None]
+    return jnp.matmul(offsets, component.inverse_factor.T, precision="highest")
+
+
+def _squares(points: Array, component: Component) -> Array:
+    squares = jnp.sum(_whiten(points, component) ** 2, axis=1)
+    return jnp.where(jnp.isnan(squares), jnp.inf, squares)  # overflow, far away
+
+
+def _joint(squares: Array, component: Component) -> Array:
+    power = (component.df + len(component.loc)) / 2
+    return component.log_peak - power * jnp.log1p(squares / component.df)
+
+
+def _moments(white: Array, weights: Array) -> tuple[Array, Array]:
+    weighted = white * weights[:, None]
+    return weighted.sum(axis=0), jnp.matmul(weighted.T, white, precision="highest")

@@ -1,0 +1,98 @@
+"""The last step of `fit`: say what is still wrong, now and in every later estimate."""
+
+import dataclasses
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxuis._blocks.caveats import Caveats
+from jaxuis.diagnostics import WeightReport, check_weights
+from jaxuis.diagnostics._model import model_warnings
+from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive.survey import Survey
+from jaxuis.proposals._adaptive.target import Draws, Target
+
+FROM_FIT = "From proposals.fit: "  # before a warning about the weights
+# Shares of the target's mass.
+_UNRESOLVABLE = 1e-6  # no run could resolve it
+_NOTICEABLE = 1e-4  # a long run could
+_HARMFUL = 2e-3  # a run with default settings would
+
+
+def diagnose(
+    target: Target, draws: Draws, tails: Survey, on_nan: str, has_all_modes: bool
+) -> tuple[WeightReport, Caveats]:
+    """The state of the weights, and what later estimates must know."""
+    log_weights = draws.log_weights()
+    at_stake = tails.undefined + tails.fenced
+    report = dataclasses.replace(check_weights(log_weights), mass_at_stake=at_stake)
+    biases = [
+        *_lost_mass_warnings(tails, on_nan),
+        *model_warnings(target.log_density, target.particle(draws.points), log_weights),
+    ]
+    if not has_all_modes:
+        biases.append(
+            "proposals.fit was still finding new modes when its search ended, so it "
+            "has probably missed some. Remove the target's symmetries, by an "
+            "ordering constraint for example, or give the modes as other_starts."
+        )
+    failures = []
+    if report._fits_poorly:
+        failures.append(
+            "proposals.fit gave up: its effective sample size is only "
+            f"{report.ess_fraction:.2%}. Pass its result, or that of laplace, to "
+            "proposals.annealed; or reparametrise the model, so that it is nearer to a "
+            "normal."
+        )
+    for message in biases + failures:
+        warnings.warn(message, stacklevel=3)
+    level, box = _nan_level(tails, draws, on_nan), target.box
+    corners = box and (target.particle(box.lower), target.particle(box.upper))
+    return report, Caveats(
+        nan_level=None if level is None else jnp.asarray(level, target.dtype),
+        fence=jax.tree.map(jnp.asarray, corners),
+        mass_at_stake=at_stake,
+        warnings=(*biases, *(FROM_FIT + w for w in report.warnings)),
+    )
+
+
+def _nan_level(tails: Survey, draws: Draws, on_nan: str) -> float | None:
+    """The proposal's log density below which NaN is to count as empty."""
+    if on_nan == "empty":
+        return math.inf
+    if on_nan == "fail" or not tails.nan_points.size or tails.undefined > _UNRESOLVABLE:
+        return None
+    # With a margin, since the rays may have missed the region's nearest point.
+    nearest = mixtures.log_prob(draws.proposal, tails.nan_points).max()
+    typical = np.median(mixtures.log_prob(draws.proposal, draws.points))
+    return max(nearest + 3, (nearest + typical) / 2)
+
+
+def _lost_mass_warnings(tails: Survey, on_nan: str) -> list[str]:
+    messages = []
+    if tails.undefined > (_NOTICEABLE if on_nan == "empty" else _UNRESOLVABLE):
+        cure = "Make it finite there, or -inf if that is outside its support."
+        if on_nan != "empty":
+            cure += (
+                ' To count the region as empty, pass on_nan="empty" to proposals.fit.'
+            )
+        messages.append(
+            "log_density is NaN or +inf in a region that may hold "
+            f"{tails.undefined:.1g} of the target's mass, which no estimate can "
+            f"include. {cure}"
+        )
+    if tails.fenced > _NOTICEABLE:
+        messages.append(
+            f"About {tails.fenced:.1g} of the target's mass may lie beyond the fence "
+            "that keeps its solver from wild points. Pass fence=False to proposals.fit."
+        )
+    if tails.out_of_reach > _HARMFUL:
+        messages.append(
+            f"About {tails.out_of_reach:.1g} of the target's mass lies where the "
+            "proposal hardly ever draws, so the intervals cannot be trusted. Check "
+            "that the target is proper, and reparametrise it to have lighter tails."
+        )
+    return messages

@@ -1,0 +1,1 @@
+"""Annealed importance sampling that tunes itself."""

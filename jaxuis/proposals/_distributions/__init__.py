@@ -1,0 +1,1 @@
+"""Laws that are drawn from in compiled code."""
