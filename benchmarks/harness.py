@@ -1,6 +1,7 @@
 """Options, timing and output, the same for every benchmark."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import json
 import math
@@ -8,16 +9,23 @@ import os
 import platform
 import re
 import statistics
+import subprocess
+import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
-import matplotlib
 import numpy as np
-import optax
 from tqdm import tqdm
 
-matplotlib.use("Agg")
+from problems.optional import lazy
+from problems.reference_data import Absent
+
+optax = lazy("optax")
+
+_STARTED = time.perf_counter()
+_skipped = {}
 
 
 def parser(description):
@@ -30,6 +38,44 @@ def parser(description):
         "--output", type=Path, default=Path(__file__).parent / "results"
     )
     return options
+
+
+@contextlib.contextmanager
+def unless_absent(part):
+    """Leave this part out if its data or a package is missing, and say what to get."""
+    try:
+        yield
+    except Absent as reason:
+        _skip(part, str(reason))
+    except ModuleNotFoundError as error:
+        _skip(part, f'{error}. To get it, run: pip install -e ".[benchmarks]"')
+
+
+def _skip(part, reason):
+    _skipped[part] = reason
+    print(f"Skipped {part}. {reason}", file=sys.stderr)
+
+
+def run_sections(sections, *arguments):
+    """The rows of each function that can run, under its docstring."""
+    tables = {}
+    for section in progress(sections, "sections"):
+        with unless_absent(section.__name__):
+            tables[section.__doc__] = list(section(*arguments))
+    return tables
+
+
+def subplots(*shape, **options):
+    """A figure and its axes. Without Matplotlib, stand-ins that draw nothing."""
+    with unless_absent("the figure"):
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=options.pop("figsize"), layout="constrained")
+        return figure, figure.subplots(*shape, **options)
+    blank = mock.Mock(**{"get_legend_handles_labels.return_value": ()})
+    panels = np.full(shape or (1, 1), None)
+    panels.fill(blank)
+    return blank, panels.squeeze()[()] if options.get("squeeze", True) else panels
 
 
 def fast_key(seed):
@@ -46,6 +92,21 @@ def timed(function, *args):
     started = time.perf_counter()
     result = jax.block_until_ready(function(*args))
     return time.perf_counter() - started, result
+
+
+def in_new_process(*arguments):
+    """The JSON that a fresh interpreter prints last."""
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+    )
+    if absent := re.search(r"^ModuleNotFoundError: (.*)", done.stderr, re.MULTILINE):
+        raise ModuleNotFoundError(absent[1])
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def race(contenders, key, rounds):
@@ -109,13 +170,16 @@ def environment():
         if cpuinfo.exists()
         else None
     )
-    packages = ["jax", "jaxlib", "numpy", "blackjax", "numba"]
+    versions = {}
+    for name in ["jax", "jaxlib", "numpy", "blackjax", "numba"]:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
     return {
         "device": jax.devices()[0].device_kind,
         "processor": found[1] if found else platform.processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in packages},
+        **versions,
     }
 
 
@@ -139,10 +203,14 @@ def report(name, options, tables, figure=None):
     """Print the tables, and write them as JSON and Markdown beside the figure."""
     options.output.mkdir(parents=True, exist_ok=True)
     setting = {"quick": options.quick, "seed": options.seed, **environment()}
+    setting["minutes"] = round((time.perf_counter() - _STARTED) / 60, 1)
+    if _skipped:
+        setting["skipped"] = list(_skipped)
+    tables = {title: rows for title, rows in tables.items() if rows}
     text = "\n\n".join(
         [
             str(setting),
-            *(f"## {title}\n\n{table(rows)}" for title, rows in tables.items() if rows),
+            *(f"## {title}\n\n{table(rows)}" for title, rows in tables.items()),
         ]
     )
     print(text)

@@ -10,4 +10,5 @@ def require(module: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         package = module.partition(".")[0]
-        raise ImportError(f"This needs {package}: pip install {package}") from error
+        message = f"This needs {package}: pip install {package}"
+        raise ModuleNotFoundError(message, name=package) from error

@@ -1,6 +1,8 @@
 """Statistical assertions, and small problems with known answers."""
 
 import contextlib
+import io
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -82,6 +84,29 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def count_operations(jaxpr, name):
+    """How often traced code has an operation of this name, at any depth."""
+    inner = (
+        j for eqn in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(eqn.params)
+    )
+    return sum(eqn.primitive.name == name for eqn in jaxpr.eqns) + sum(
+        count_operations(j, name) for j in inner
+    )
+
+
+def modules_named(data):
+    """Those of our modules that a pickle refers to."""
+    names = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(module)
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(data)).load()
+    return {name for name in names if name.startswith("jaxuis")}
 
 
 def run_python(*arguments, **options):

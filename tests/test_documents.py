@@ -1,25 +1,20 @@
-"""Everything that a reader is shown runs: pages, notebooks and benchmarks."""
+"""Everything that a reader is shown runs: pages and notebooks."""
 
 import inspect
 import itertools
-import json
-import os
 import re
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import jaxuis as uis
-from tests.support import ROOT, run_python
+from problems.optional import lazy
+from tests.support import ROOT
+
+nbclient = lazy("nbclient")
+nbformat = lazy("nbformat")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-BENCHMARKS = [
-    path
-    for path in sorted((ROOT / "benchmarks").glob("*.py"))
-    if "def main(" in path.read_text(encoding="utf-8")
-]
 
 
 def by_stem(path):
@@ -53,6 +48,20 @@ def test_every_public_function_has_an_example():
     assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == []
 
 
+def test_every_public_class_and_function_shows_its_source():
+    for module, name in PUBLIC:
+        item = getattr(module, name)
+        if inspect.isclass(item) or inspect.isfunction(item):
+            assert re.search(rf"(class|def) {name}\b", inspect.getsource(item)), name
+
+
+def test_what_a_public_function_returns_is_public():
+    names = {name for _, name in PUBLIC}
+    for function in filter(inspect.isfunction, itertools.starmap(getattr, PUBLIC)):
+        returned = str(inspect.signature(function).return_annotation)
+        assert set(re.findall(r"jaxuis[\w.]*\.(\w+)", returned)) <= names, function
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
 @pytest.mark.slow
 def test_a_notebook_runs_and_is_stored_with_its_figures(
@@ -67,18 +76,8 @@ def test_a_notebook_runs_and_is_stored_with_its_figures(
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = num_figures(notebook)
-    assert num_figures(NotebookClient(notebook, timeout=300).execute()) == stored > 0
-
-
-@pytest.mark.parametrize("path", BENCHMARKS, ids=by_stem)
-@pytest.mark.slow
-def test_a_benchmark_runs_quickly_and_writes_its_results(
-    path, quick_children, tmp_path
-):
-    quick = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    run_python(
-        "-m", f"benchmarks.{path.stem}", "--quick", "--output", tmp_path, env=quick
+    assert (
+        num_figures(nbclient.NotebookClient(notebook, timeout=300).execute())
+        == stored
+        > 0
     )
-    results = json.loads((tmp_path / f"{path.stem}.json").read_text())
-    assert results.pop("setting")["quick"]
-    assert results and all(results.values())

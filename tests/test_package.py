@@ -64,3 +64,13 @@ def test_the_demonstration_shows_the_bias_and_its_removal():
     assert len(rows) == 10
     assert np.abs(unbiased_z).max() < TOLERANCE < np.abs(snis_z).max()
     assert "estimates a second" in output
+
+
+def test_tests_import_neither_benchmarks_nor_each_other():
+    for path in [*(ROOT / "tests").rglob("*.py"), *(ROOT / "problems").glob("*.py")]:
+        imported = re.findall(r"^ *(?:from|import) (.*)", path.read_text("utf-8"), re.M)
+        assert not [line for line in imported if re.search(r"\btest_", line)], path
+        if path.parent.name != "benchmarks":
+            assert not [line for line in imported if line.startswith("benchmarks")], (
+                path
+            )

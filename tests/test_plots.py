@@ -1,12 +1,16 @@
 """Each picture shows the numbers that it claims to."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxuis as uis
 from jaxuis import plots
+from problems.optional import lazy
 from tests.support import EXPONENTIAL, run
+
+plt = lazy("matplotlib.pyplot")
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,6 @@
 """What a release pickled still opens, and what this one pickles will."""
 
 import copy
-import io
 import pickle
 
 import jax
@@ -10,10 +9,9 @@ import pytest
 
 import jaxuis as uis
 from tests.programs import store, store_format_2
-from tests.support import KEY, ROOT, run_python
+from tests.support import KEY, ROOT, modules_named, run_python
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
-LASTING = {"jaxuis._stored"}
 SCALARS = uis.Estimate(np.arange(3.0), np.ones(3), np.ones(3), np.zeros(3, int))
 
 
@@ -23,18 +21,6 @@ def assert_whole(stored):
     )
     np.testing.assert_allclose(numbers, stored["seen"][0], rtol=1e-4, atol=1e-5)
     assert text == stored["seen"][1] and "Warning" in text
-
-
-def modules_named(data):
-    names = set()
-
-    class Spy(pickle.Unpickler):
-        def find_class(self, module, name):
-            names.add(module)
-            return super().find_class(module, name)
-
-    Spy(io.BytesIO(data)).load()
-    return {name for name in names if name.startswith("jaxuis")}
 
 
 def test_format_1_opens_whole_and_can_be_used():
@@ -77,7 +63,7 @@ def test_format_1_opens_before_jaxuis_is_imported():
 @pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
 def test_stored_again_it_names_only_lasting_modules(protocol):
     data = pickle.dumps(pickle.loads(FORMAT_1.read_bytes()), protocol)
-    assert modules_named(data) <= LASTING
+    assert modules_named(data) == {"jaxuis._stored"}
     assert_whole(pickle.loads(data))
 
 
@@ -91,7 +77,7 @@ def test_new_pickles_name_only_lasting_modules():
     ]
     stored["factor"] = uis.summarize(SCALARS).bayes_factor(uis.summarize(SCALARS))
     data = pickle.dumps(stored)
-    assert modules_named(data) <= LASTING
+    assert modules_named(data) == {"jaxuis._stored"}
     assert_whole(pickle.loads(data))
     assert_whole(copy.deepcopy(stored))
     weighted, interrupted, fenced = pickle.loads(data)["more"]

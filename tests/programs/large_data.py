@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxuis as uis
-from benchmarks.fresh import peak_megabytes
+from problems.peak_memory import peak_megabytes
 from tests.support import TOLERANCE
 
 if __name__ == "__main__":

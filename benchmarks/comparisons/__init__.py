@@ -1,0 +1,1 @@
+"""The error of whole tasks, beside other methods."""

@@ -1,0 +1,1 @@
+"""Whether the defaults work, on many keys."""

@@ -1,0 +1,128 @@
+"""`fit` on several modes and in many dimensions."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxuis as uis
+from jaxuis import proposals
+from jaxuis.diagnostics import check_weights, log_weights
+from problems import hard_targets
+from tests.support import KEY, TOLERANCE, assert_agrees
+
+TEN_KEYS = [jax.random.split(key, 3) for key in jax.random.split(jax.random.key(0), 10)]
+
+
+def errors(summary, truth):
+    return np.abs(summary.mean - truth) / summary.standard_error
+
+
+@pytest.mark.parametrize(
+    ("name", "num_modes"), [("two_modes", 2), ("switching_labels", 6)]
+)
+@pytest.mark.heavy
+@pytest.mark.slow
+def test_every_mode_is_found_on_ten_keys(name, num_modes):
+    target = getattr(hard_targets, name)()
+    fits = [
+        proposals.fit(keys[0], target.log_density, target.start) for keys in TEN_KEYS
+    ]
+    for proposal in fits:
+        assert len(proposal.info.modes) == num_modes
+        assert proposal.info.weights.ess_fraction > 0.5
+    _, mean_key, key = TEN_KEYS[0]
+    means = uis.estimate(mean_key, target.log_density, fits[0])
+    assert not means.warnings and errors(means, target.mean).max() < TOLERANCE
+    assert_agrees(uis.evidence(key, target.log_density, fits[0]), target.log_z)
+
+
+@pytest.mark.slow
+def test_without_the_search_only_the_users_starts_find_the_second_mode():
+    log_density, start, log_z, _ = hard_targets.two_modes()
+    blind = proposals.fit(KEY, log_density, start, search_modes=False)
+    assert len(blind.info.modes) == 1
+    assert np.exp(log_weights(KEY, log_density, blind)).mean() < 0.9
+
+    told = proposals.fit(KEY, log_density, start, fence=True, other_starts=[-start])
+    assert_agrees(uis.evidence(KEY, log_density, told), log_z)
+    heavy, light = pickle.loads(pickle.dumps(told)).info.modes
+    np.testing.assert_allclose([heavy.position, -light.position], -3, atol=1e-3)
+    assert (heavy.share, light.share) == pytest.approx((0.7, 0.3), abs=0.01)
+    assert "2 modes" in str(told.info.weights)
+    assert "share of the mass: 0.7, 0.3\n" in str(told.info)
+    with pytest.raises(ValueError, match="list of positions"):
+        proposals.fit(KEY, log_density, start, other_starts=-start)
+
+
+def normals(shares, centres, scales):
+    def log_density(x):
+        logs = [
+            jax.scipy.stats.norm.logpdf(x, *part).sum()
+            for part in zip(centres, scales, strict=True)
+        ]
+        return jax.nn.logsumexp(jnp.log(jnp.array(shares)) + jnp.array(logs))
+
+    return log_density, np.array(shares) @ np.array(centres)
+
+
+RELATIVES = {
+    "a light mode far away": normals(
+        [0.9999, 0.0001], [np.zeros(2), np.full(2, 60)], [1, 1]
+    ),
+    "unlike widths": normals(
+        [0.5, 0.5], [np.full(3, 4), np.array([-9, 2, 1])], [0.3, 1]
+    ),
+    "thirty dimensions": normals(
+        [0.6, 0.4], [np.full(30, 2), np.full(30, -1)], [0.4, 0.4]
+    ),
+    "large units": normals([0.5, 0.5], [np.zeros(2), np.array([3e4, 1e4])], [1e3, 1e3]),
+}
+
+
+@pytest.mark.parametrize("name", RELATIVES)
+@pytest.mark.slow
+def test_other_pairs_of_modes(name):
+    log_density, mean = RELATIVES[name]
+    proposal = proposals.fit(KEY, log_density, np.ones(len(mean)))
+    assert len(proposal.info.modes) == 2
+    summary = uis.estimate(
+        KEY, log_density, proposal, lambda x: x[0], quasi_random=False
+    )
+    assert_agrees(summary, mean[0])
+
+
+@pytest.mark.slow
+def test_more_modes_than_the_search_can_find_get_a_warning():
+    def log_density(x):  # 4,096 of them
+        return -jnp.sum((x**2 - 9) ** 2)
+
+    with pytest.warns(UserWarning) as caught:
+        proposals.fit(KEY, log_density, jnp.ones(12), max_rounds=1, num_draws=4000)
+    assert any("still finding new modes" in str(w.message) for w in caught)
+
+
+@pytest.mark.slow
+def test_tails_suit_a_hundred_dimensions():
+    log_density, start, *_ = hard_targets.correlated_normal(100)
+
+    def share(proposal):
+        return check_weights(log_weights(KEY, log_density, proposal)).ess_fraction
+
+    assert share(proposals.laplace(log_density, start)) > 0.7
+    assert share(proposals.laplace(log_density, start, df=10)) < 0.45
+    assert share(proposals.fit(KEY, log_density, start)) > 0.6
+
+
+@pytest.mark.heavy
+@pytest.mark.slow
+def test_fit_shows_its_rounds_and_gives_up_early_with_advice(capsys):
+    log_density, start, *_ = hard_targets.gaussian_process()
+    with pytest.warns(UserWarning, match=r"gave up.*proposals\.annealed"):
+        proposal = proposals.fit(
+            KEY, log_density, start, num_draws=4000, search_modes=False, progress=True
+        )
+    assert proposal.info.num_rounds < 15
+    assert "effective sample size" in capsys.readouterr().err
