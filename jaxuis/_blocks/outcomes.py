@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxuis._blocks.records import Estimate, PyTree, Status
 from jaxuis._jax import trees
 
 
-def first_failure(*statuses: Any) -> Array:
+def first_failure(*statuses: ArrayLike) -> Array:
     """The first of `statuses` that is not OK, or OK."""
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
@@ -41,7 +42,7 @@ def count_cost(num_blocks: Any, cost_per_block: float) -> Array:
 
 
 def make_estimate(
-    value: PyTree, cost: Array, meeting_time: Any, *statuses: Any
+    value: PyTree, cost: Array, meeting_time: ArrayLike, *statuses: ArrayLike
 ) -> Estimate:
     """An `Estimate` with the first failure among `statuses` and its own value's."""
     nonfinite = fails_if(~trees.all_finite(value), Status.NONFINITE_VALUE)
@@ -49,7 +50,7 @@ def make_estimate(
     return Estimate(nan_unless_ok(value, status), cost, jnp.int32(meeting_time), status)
 
 
-def check_pilot(status: Any, *known: str) -> None:
+def check_pilot(status: ArrayLike, *known: str) -> None:
     """Raise if a pilot failed. `known` are warnings that may explain why."""
     failure = Status(int(status))
     if failure != Status.OK:
@@ -57,7 +58,7 @@ def check_pilot(status: Any, *known: str) -> None:
         raise ValueError(" ".join([cause, *known]))
 
 
-def check_all_ok(statuses: Any) -> None:
+def check_all_ok(statuses: ArrayLike) -> None:
     """Raise if any replicate failed, given the `Status` of each."""
     check_statuses(np.bincount(np.ravel(statuses)))
 

@@ -132,6 +132,10 @@ class KnownBlock:
         return self.draw(key)
 
 
+# Any library's distribution, whose attributes are probed. It may have only `log_prob`.
+Law = Any
+
+
 class Distribution(Protocol):
     """A `Proposal`, or a distribution of NumPyro, Distrax, TFP or FlowJAX."""
 

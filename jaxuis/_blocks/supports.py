@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxuis._blocks.records import Law
 from jaxuis._jax.trees import PyTree
 
 _NUMPYRO_WRAPPERS = "Independent", "ExpandedDistribution", "MaskedDistribution"
 _MIXED = "components", "components_distribution", "model"
 
 
-def log_prob_in_support(law: Any, value: PyTree, is_data: bool = False) -> Array:
+def log_prob_in_support(law: Law, value: PyTree, is_data: bool = False) -> Array:
     """`log_prob`, but -inf outside the support. It keeps a batch shape, and any NaN."""
     terms = jnp.asarray(law.log_prob(value))
     inside = is_inside(law, value, is_data)
@@ -25,11 +26,11 @@ def log_prob_in_support(law: Any, value: PyTree, is_data: bool = False) -> Array
     return jnp.where(_all_of_last(inside, inside.ndim - terms.ndim), terms, -jnp.inf)
 
 
-def is_inside(law: Any, value: PyTree, is_data: bool = False) -> Array | None:
+def is_inside(law: Law, value: PyTree, is_data: bool = False) -> Array | None:
     """Which members of the batch lie in the support; None if it declares no bound.
 
     Args:
-        law: Any object with a `log_prob`.
+        law: Law object with a `log_prob`.
         value: A draw, or a batch of them.
         is_data: If so, an angle may lie in any turn of the circle.
     """
@@ -45,7 +46,7 @@ def is_inside(law: Any, value: PyTree, is_data: bool = False) -> Array | None:
     return is_inside(law.distribution, before, is_data)
 
 
-def has_known_support(law: Any, is_transformed: bool = False) -> bool:
+def has_known_support(law: Law, is_transformed: bool = False) -> bool:
     """Whether `log_prob_in_support` rules out all that the law cannot draw.
 
     No library follows a lattice through a transform, and TFP's mixtures declare no
@@ -74,7 +75,7 @@ def base_support(support: Any) -> Any:
     return support
 
 
-def _inside_numpyro(law: Any, value: Array, is_data: bool) -> Array | None:
+def _inside_numpyro(law: Law, value: Array, is_data: bool) -> Array | None:
     """NumPyro looks only if validation is on, and never inside `scan`."""
     if type(law).__name__ in _NUMPYRO_WRAPPERS:
         inside = is_inside(law.base_dist, value, is_data)
@@ -104,17 +105,17 @@ def _inside_numpyro(law: Any, value: Array, is_data: bool) -> Array | None:
     return jnp.stack(jnp.broadcast_arrays(*checks)).all(axis=0) if checks else None
 
 
-def _is_numpyro(law: Any) -> bool:
+def _is_numpyro(law: Law) -> bool:
     return hasattr(getattr(law, "support", None), "event_dim")
 
 
-def _is_numpyro_transform(law: Any) -> bool:
+def _is_numpyro_transform(law: Law) -> bool:
     """Not a subclass with a support of its own, such as LogUniform: that is exact."""
     owner = next(kind for kind in (*type(law).__mro__, law) if "support" in vars(kind))
     return getattr(owner, "__name__", "") == "TransformedDistribution"
 
 
-def _onto_support(law: Any) -> Any:
+def _onto_support(law: Law) -> Any:
     """TFP's map from the real line onto the support; None for a discrete law."""
     try:
         return law.experimental_default_event_space_bijector()
@@ -132,7 +133,7 @@ def _has_preimage(bijector: Any, value: PyTree) -> Array:
     return jnp.array([leaf.all() for leaf in jax.tree.leaves(inside)]).all()
 
 
-def _is_wrapper(law: Any) -> bool:
+def _is_wrapper(law: Law) -> bool:
     """Whether a law of TFP or Distrax only transforms or repeats its `distribution`."""
     repeats = type(law).__name__ in (
         "Independent",
@@ -143,17 +144,17 @@ def _is_wrapper(law: Any) -> bool:
     return hasattr(law, "distribution") and (repeats or hasattr(law, "bijector"))
 
 
-def _innermost(law: Any) -> Any:
+def _innermost(law: Law) -> Any:
     return _innermost(law.distribution) if _is_wrapper(law) else law
 
 
-def _is_plain(law: Any) -> bool:
+def _is_plain(law: Law) -> bool:
     """Whether its own `log_prob` knows its support, as no transform has moved that."""
     is_unbounded = type(_innermost(law)).__name__ == "Normal"
     return hasattr(law, "log_prob") and (is_unbounded or not hasattr(law, "bijector"))
 
 
-def _is_discrete(law: Any) -> bool:
+def _is_discrete(law: Law) -> bool:
     """For a law with no map onto its support. TFP holds counts as floats."""
     is_tfp = hasattr(law, "experimental_default_event_space_bijector")
     return is_tfp or not jnp.issubdtype(getattr(law, "dtype", float), jnp.floating)

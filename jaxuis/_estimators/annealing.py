@@ -71,6 +71,9 @@ def annealed_block(
         evaluations_per_move: What one step of `kernel` adds to the cost. By default
             1, or the leapfrog steps of the default kernel.
 
+    References:
+        Neal (2001). Annealed importance sampling.
+
     Examples:
         >>> start = uis.proposals.normal(0.0, 2.0)
         >>> block = uis.annealed_block(lambda x: -(x - 3) ** 2, start, schedule=8)

@@ -1,8 +1,4 @@
-"""Coupling-UIS: importance sampling with its bias removed by coupled PIMH chains.
-
-The method is that of Deligiannidis, Jacob, Khribch and Wang (arXiv:2411.09514),
-section 5.
-"""
+"""Coupling-UIS: importance sampling with its bias removed by coupled PIMH chains."""
 
 import jax
 from jax import Array
@@ -94,6 +90,13 @@ def coupling_uis(
         symmetrize: False gives the plain telescoping sum, without averaging over
             the starting order or the accept step. It is about half as efficient.
         max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. On importance sampling and independent
+        Metropolis-Hastings with an unbounded weight function. arXiv:2411.09514.
+
+        Middleton, Deligiannidis, Doucet and Jacob (2019). Unbiased smoothing using
+        particle independent Metropolis-Hastings.
 
     Examples:
         >>> proposal = uis.proposals.student_t(0.0, 1.5)

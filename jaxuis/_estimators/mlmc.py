@@ -1,8 +1,7 @@
 """MLMC-UIS: SNIS debiased by a randomly truncated multilevel sum.
 
-After Blanchet and Glynn (2015) and Shi and Cornish (2021). The 2^(level + R + 1)
-draws arrive in pairs of base blocks and only running averages are kept. Whenever
-2^r pairs are in, the draws so far give the difference Δ_r.
+The 2^(level + R + 1) draws arrive in pairs of base blocks and only running averages are
+kept. Whenever 2^r pairs are in, the draws so far give the difference Δ_r.
 
 A sample with no weight counts as zero. Any convention would do, as the sum
 telescopes to the limit of large samples.
@@ -103,6 +102,13 @@ def mlmc_uis(
         max_levels: The largest R before `Status.TRUNCATED`.
         max_redraws: If no draw had weight, so many more pairs of blocks are tried,
             and counted in the cost, before `Status.ZERO_WEIGHTS`.
+
+    References:
+        Blanchet and Glynn (2015). Unbiased Monte Carlo for optimization and functions
+        of expectations via multi-level randomization.
+
+        Shi and Cornish (2021). On multilevel Monte Carlo unbiased gradient estimation
+        for deep latent variable models.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1

@@ -96,8 +96,11 @@ def snis_loo(
 ) -> Estimate:
     """SNIS with each weight divided by the sum of the others: a bias of order 1/N².
 
-    The weights are those of Skare, Bølviken and Holden (2003). The arguments are
-    those of `coupling_uis`. All N particles are held in memory.
+    The arguments are those of `coupling_uis`. All N particles are held in memory.
+
+    References:
+        Skare, Bølviken and Holden (2003). Improved sampling-importance resampling and
+        reduced bias importance sampling.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1

@@ -66,6 +66,10 @@ def coupled(
     max(r(x), r(y))^t, with r the rejection probability. `init(key)` draws two
     independent blocks, and `init(particles=(x, y))` starts from given ones.
 
+    References:
+        Middleton, Deligiannidis, Doucet and Jacob (2019). Unbiased smoothing using
+        particle independent Metropolis-Hastings.
+
     Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> kernel = uis.coupled(problem.log_density, problem.proposal)

@@ -5,11 +5,12 @@ two blocks together. The chains see none of that.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import Block, Estimate, PyTree, Status
@@ -48,7 +49,7 @@ class Run(NamedTuple):
     status: Array
 
     def estimate(
-        self, value: PyTree, cost_per_block: float, *statuses: Any
+        self, value: PyTree, cost_per_block: float, *statuses: ArrayLike
     ) -> Estimate:
         """The estimate with this value. `statuses` outrank the run's own."""
         cost = outcomes.count_cost(self.draws, cost_per_block)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.distributions import as_proposal
-from jaxuis._blocks.records import PyTree
+from jaxuis._blocks.records import Law, PyTree
 from jaxuis._blocks.supports import log_prob_in_support
 from jaxuis._jax import checks, trees
 from jaxuis.proposals._distributions.elliptical import (
@@ -23,7 +23,7 @@ from jaxuis.proposals._distributions.elliptical import (
 )
 
 
-def check_law(name: str, law: Any) -> Any:
+def check_law(name: str, law: Law) -> Any:
     """Return `law` if it is a distribution."""
     if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
         raise TypeError(
@@ -33,7 +33,7 @@ def check_law(name: str, law: Any) -> Any:
     return law
 
 
-def log_prob(name: str, law: Any, state: PyTree) -> Array:
+def log_prob(name: str, law: Law, state: PyTree) -> Array:
     """The law's density at any state, also one that it would never draw."""
     as_proposal(check_law(name, law))  # refuses a batch of laws, with the cure
     if ready := law_behind(law.log_prob):

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.distributions import as_proposal
-from jaxuis._blocks.records import LogDensity, PyTree, WeightedProposal
+from jaxuis._blocks.records import Law, LogDensity, PyTree, WeightedProposal
 from jaxuis._blocks.supports import has_known_support
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import vary_like
@@ -64,6 +64,12 @@ def state_space(
 
     Raises:
         IndexError: If a law looks up an array by t, beyond its end.
+
+    References:
+        Dau and Chopin (2023). On backward smoothing algorithms.
+
+        Middleton, Deligiannidis, Doucet and Jacob (2019). Unbiased smoothing using
+        particle independent Metropolis-Hastings.
 
     Examples:
         >>> normal = uis.proposals.normal
@@ -242,7 +248,7 @@ class _Model:
             self._initial_guide = None
 
 
-def _first_states(name: str, law: Any, key: Array, count: int) -> PyTree:
+def _first_states(name: str, law: Law, key: Array, count: int) -> PyTree:
     states = as_proposal(law).sample(key, count)
     states = checks.check_particles(states, count, f"{name}.sample(key, {count})")
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), states)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import PyTree
+from jaxuis._blocks.records import Law, PyTree
 from jaxuis._blocks.supports import log_prob_in_support
 from jaxuis._jax import data, trees
 from jaxuis._state_space import laws
@@ -95,7 +95,7 @@ class Series:
         return total
 
     def _part_log_prob(
-        self, t: Any, law: Any, values: PyTree, is_seen: PyTree
+        self, t: Any, law: Law, values: PyTree, is_seen: PyTree
     ) -> Array:
         value = _at(values, t)
         terms = _log_prob_of_data(law, value)
@@ -127,7 +127,7 @@ class Series:
         return joined.any(axis=-1), joined.all(axis=-1)
 
 
-def _log_prob_of_data(law: Any, value: PyTree) -> Array:
+def _log_prob_of_data(law: Law, value: PyTree) -> Array:
     """The law's terms: one, or one for each member of its batch."""
     _check_shape(law, value)
     try:
@@ -141,7 +141,7 @@ def _log_prob_of_data(law: Any, value: PyTree) -> Array:
     return terms
 
 
-def _log_prob_of_labels(law: Any, value: PyTree) -> Array:
+def _log_prob_of_labels(law: Law, value: PyTree) -> Array:
     """A NaN forces labels into floats, with which a categorical law cannot index."""
     leaves, structure = jax.tree.flatten(value)
     floats = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating)]
@@ -157,7 +157,7 @@ def _log_prob_of_labels(law: Any, value: PyTree) -> Array:
     return log_prob_in_support(law, value, is_data=True)  # raises the law's own error
 
 
-def _check_shape(law: Any, value: PyTree) -> None:
+def _check_shape(law: Law, value: PyTree) -> None:
     """Where the law states the shape of a draw, as a mismatch may just broadcast."""
     if ready := law_behind(law.log_prob):
         expected = ready.layout.structure.unflatten(map(list, ready.layout.shapes))

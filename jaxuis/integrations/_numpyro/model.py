@@ -14,7 +14,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 
-from jaxuis._blocks.records import PyTree, TestFunction
+from jaxuis._blocks.records import Law, PyTree, TestFunction
 from jaxuis._blocks.supports import is_inside
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
@@ -320,7 +320,7 @@ def _unscoped(name: str) -> str:
     return name[max(name.find(OURS), 0) :]
 
 
-def _enforce_bounds(name: str, law: Any, value: Array) -> None:
+def _enforce_bounds(name: str, law: Law, value: Array) -> None:
     if (inside := is_inside(law, value, is_data=True)) is not None:
         _add_term(BOUNDS + name, jnp.where(inside, 0.0, -jnp.inf))
 

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
+from jaxuis._blocks.records import Law
 from jaxuis._blocks.supports import base_support
 
 _WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
@@ -39,7 +40,7 @@ class Placed(NamedTuple):
     correction: Array | None = None
 
 
-def place(law: Any, free: Array, to_the_limit: bool = False) -> Placed:
+def place(law: Law, free: Array, to_the_limit: bool = False) -> Placed:
     """Map `free` into the support of `law`.
 
     Args:
@@ -60,7 +61,7 @@ def place(law: Any, free: Array, to_the_limit: bool = False) -> Placed:
     return _by_bijection(bijection, free, to_the_limit)
 
 
-def unplace(law: Any, value: Array) -> Array:
+def unplace(law: Law, value: Array) -> Array:
     """The inverse of `place`. A value that was rounded onto a bound stays finite."""
     free = dist.biject_to(law.support).inv(value)
     last = -math.log(jnp.finfo(free.dtype).eps)
@@ -72,7 +73,7 @@ def far_limit(dtype: DTypeLike) -> float:
     return math.log(jnp.finfo(dtype).max) / 2
 
 
-def mask_of(law: Any) -> Any:
+def mask_of(law: Law) -> Any:
     """Which members of the batch count, by the masks that are arrays; None if all."""
     mask, depth = None, 0
     while isinstance(law, _WRAPPERS):
@@ -84,7 +85,7 @@ def mask_of(law: Any) -> Any:
     return mask
 
 
-def is_improper(law: Any) -> bool:
+def is_improper(law: Law) -> bool:
     """Whether it is flat: an ImproperUniform, or any law under `.mask(False)`."""
     while isinstance(law, (*_WRAPPERS, dist.TransformedDistribution)):
         if getattr(law, "_mask", True) is False:
@@ -93,7 +94,7 @@ def is_improper(law: Any) -> bool:
     return isinstance(law, dist.ImproperUniform)
 
 
-def _between_bounds(law: Any, support: Any, free: Array, to_the_limit: bool) -> Placed:
+def _between_bounds(law: Law, support: Any, free: Array, to_the_limit: bool) -> Placed:
     floats, far = jnp.finfo(free.dtype), math.exp(0.8 * far_limit(free.dtype))
 
     def end(name: str) -> Array:
@@ -142,7 +143,7 @@ def _between_bounds(law: Any, support: Any, free: Array, to_the_limit: bool) -> 
     return Placed(value, log_jacobian, is_small | is_large, missed)
 
 
-def _on_simplex(law: Any, free: Array, to_the_limit: bool) -> Placed:
+def _on_simplex(law: Law, free: Array, to_the_limit: bool) -> Placed:
     """Stick breaking in logarithms, where the last piece does not round to zero."""
     size, limit = free.shape[-1], 0.8 * far_limit(free.dtype)
     offsets = jnp.log(jnp.arange(size, 0, -1, dtype=free.dtype))
@@ -181,7 +182,7 @@ def _by_bijection(bijection: Any, free: Array, to_the_limit: bool) -> Placed:
     return Placed(value, log_jacobian, is_near)
 
 
-def _unwrapped(law: Any) -> Any:
+def _unwrapped(law: Law) -> Any:
     """The law of one part of the event, where wrappers have joined many."""
     while law.event_dim and isinstance(law, _WRAPPERS):
         law = law.base_dist

@@ -107,6 +107,13 @@ def fit(
             of the density, and no fence.
         progress: As in `replicate`.
 
+    References:
+        Cappé, Douc, Guillin, Marin and Robert (2008). Adaptive importance sampling in
+        general mixture classes.
+
+        Hesterberg (1995). Weighted average importance sampling and defensive mixture
+        distributions.
+
     Examples:
         >>> def banana(x):
         ...     return -x[0] ** 2 / 2 - 2 * (x[1] - x[0] ** 2) ** 2
@@ -163,12 +170,8 @@ def _flat_starts(positions: Sequence[PyTree], layout: Layout) -> list[np.ndarray
 
 def _first_proposal(search: Search, starts: list[np.ndarray]) -> Elliptical:
     """The Laplace fits, beside components of several widths in case they mislead."""
-    parts = []
-    if search.found:
-        at_modes = search.mixture(0.5)
-        parts = [(6.0, at_modes), (1.0, at_modes.scaled(3)), (1.0, at_modes.scaled(10))]
-    parts += [(2.0, end) for end in search.loose_ends]
-    for centre in starts:
+    parts = [(8.0, search.mixture(0.5))] if search.found else []
+    for centre in [*search.loose_ends, *starts]:
         unit = mixtures.single(centre, np.eye(len(centre)), default_df(len(centre)))
         parts += [(1.0, unit), (0.5, unit.scaled(0.1)), (0.5, unit.scaled(10))]
     return mixtures.blend(parts)

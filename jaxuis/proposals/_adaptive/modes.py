@@ -36,6 +36,7 @@ _STARTS = 256  # in a sweep; one batch, which finds a basin that holds 2% of the
 _RELATIVE_SCALES, _ABSOLUTE_SCALES = (3, 10, 30, 100), (1, 3, 10, 30)
 _LIGHTEST_MODE = 16  # in log mass below the heaviest: 10⁻⁷, which no run could resolve
 _SAME_MODE = 1.0  # a squared distance, in standard deviations
+_FAR_AWAY = 1e10  # a search that ends beyond this was running off to infinity
 _WILD_SLOPE = 1e50  # its powers would overflow
 # These only bound the time.
 _MAX_SWEEPS, _MAX_MODES = 6, 128
@@ -79,14 +80,14 @@ class Search:
     """The modes found so far.
 
     Attributes:
-        loose_ends: Components where Newton's method stopped with no mode.
+        loose_ends: Places where Newton's method stopped with no mode.
         is_exhausted: Whether the last sweep found nothing new.
     """
 
     target: Target
     start: np.ndarray
     found: list[Peak] = dataclasses.field(default_factory=list)
-    loose_ends: list[Elliptical] = dataclasses.field(default_factory=list)
+    loose_ends: list[np.ndarray] = dataclasses.field(default_factory=list)
     is_exhausted: bool = True
 
     def __post_init__(self) -> None:
@@ -122,19 +123,9 @@ class Search:
 
     def from_given(self, start: np.ndarray) -> None:
         """Search from a start of the user's, and keep the place even with no mode."""
-        if (end := self._polish(start, MAX_ITERATIONS)) is None:
-            return
-        if np.all(np.abs(end.position) < 1e10):
-            df, unit = default_df(len(start)), np.eye(len(start))
-            factors = [unit, unit / 10, unit * 10]
-            # Rounding can keep Newton's method from settling, though it has arrived.
-            is_tame = np.all(np.abs(end.factor) < 1e10)
-            if is_tame and np.all(np.diag(end.factor) > 1e-10):
-                factors += [end.factor, end.factor]
-            parts = [
-                (1.0, mixtures.single(end.position, factor, df)) for factor in factors
-            ]
-            self.loose_ends.append(mixtures.blend(parts))
+        end = self._polish(start, MAX_ITERATIONS)
+        if end is not None and np.all(np.abs(end) < _FAR_AWAY):
+            self.loose_ends.append(end)
 
     def sweep_around(self, draws: np.ndarray | None = None) -> None:
         """Climb from dispersed starts, and again around whatever that finds.
@@ -160,18 +151,17 @@ class Search:
         info = newton(self._density, start, None, limit).info
         return info, self._density(info.mode)
 
-    def _polish(self, start: np.ndarray, limit: int) -> Peak | None:
+    def _polish(self, start: np.ndarray, limit: int) -> np.ndarray | None:
         """Run Newton's method, and record a new mode. A failure returns its end."""
         if self._newton is None:
             return None
         info, value = self._newton(start.astype(self.target.dtype), np.int32(limit))
         self.target.cost += int(info.num_iterations) * evaluations_per_step(len(start))
         position, factor = (np.array(x, float) for x in (info.mode, info.scale_factor))
-        end = Peak(position, factor, float(value))
         if info.status != Status.OK:
-            return end
+            return position
         if all(peak.squares(position) > _SAME_MODE for peak in self.found):
-            self.found.append(end)
+            self.found.append(Peak(position, factor, float(value)))
         return None
 
     def _basis(self) -> np.ndarray:
@@ -179,8 +169,7 @@ class Search:
 
     def _dispersed(self) -> np.ndarray:
         rng, size = self.target.rng, len(self.start)
-        ends = (end.locs[0] for end in self.loose_ends)
-        known = [self.start, *ends, *(peak.position for peak in self.peaks)]
+        known = [self.start, *self.loose_ends, *(peak.position for peak in self.peaks)]
         centres = rng.choice(np.array(known, float), _STARTS)
         # The mirror image of a mode is often one, and hard to hit in many dimensions.
         centres[::8] *= -1

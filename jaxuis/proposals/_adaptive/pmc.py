@@ -4,13 +4,7 @@ Each round pools the last few, as adaptive multiple importance sampling does, an
 tempers weights that are too uneven to fit to.
 
 References:
-    Cappé, Douc, Guillin, Marin and Robert (2008). Adaptive importance sampling in
-    general mixture classes.
-
     Cornuet, Marin, Mira and Robert (2012). Adaptive multiple importance sampling.
-
-    Hesterberg (1995). Weighted average importance sampling and defensive mixture
-    distributions.
 """
 
 import dataclasses
@@ -32,9 +26,7 @@ from jaxuis.proposals._distributions.elliptical import (
 # A round.
 _POOLED_ROUNDS = 4  # each one more costs its density at every pooled point
 _EM_POINTS = 16_384  # thinned to about this many, which bounds the time of an EM step
-_FLATTENING = (
-    0.75  # a mixture is fitted to this power of the target, to reach its tails
-)
+_FLATTENING = 0.75  # the power of the target that a mixture fits, to reach its tails
 _ESS_PER_ENTRY = 4  # of a covariance matrix, from which its noise is harmless
 _SETTLED_GAIN = 0.3  # in mean log density; with less, only more components can help
 # When to stop. ESS is the effective sample size, here as a share of the draws.
@@ -62,7 +54,6 @@ class Candidate(NamedTuple):
     core: Elliptical
     overall: Elliptical  # one component with the target's mean and covariance
     anchors: Elliptical | None = None  # a component at each mode, if there are several
-    stretched: Elliptical | None = None  # long in the directions of the largest weights
 
     def defended(self) -> Elliptical:
         """The core, with a share for wide components that bound the weights."""
@@ -71,8 +62,6 @@ class Candidate(NamedTuple):
             wide.append((0.15, self.core.scaled(1.6)))
         if self.anchors:  # the core may drop a mode that has little mass
             wide.append((0.1, self.anchors))
-        if self.stretched:
-            wide.append((0.1, self.stretched))
         return mixtures.blend([(0.9, self.core), *wide])
 
     def with_df(self, df: float) -> "Candidate":
@@ -226,15 +215,7 @@ def _refit(
     if core.num_components > 1 or sample.ess > _ESS_PER_ENTRY * core.size**2:
         core = em.improve(core, points, weights)
     candidate = Candidate(core, overall, anchors)
-    if not sample.is_tempered:
-        return _choose_tails(candidate, sample)
-    if previous is None or core.num_components > 1:
-        return candidate
-    # Widen along the last move, so that a travelling fit does not shrink and stall.
-    move, factor = overall.locs[0] - previous.overall.locs[0], overall.factors[0]
-    factor = mixtures.cholesky(factor @ factor.T + np.outer(move, move))
-    stretched = mixtures.single(overall.locs[0], factor, df)
-    return Candidate(stretched, stretched, anchors)
+    return candidate if sample.is_tempered else _choose_tails(candidate, sample)
 
 
 def _choose_tails(candidate: Candidate, sample: _Sample) -> Candidate:

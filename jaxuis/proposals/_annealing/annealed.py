@@ -94,6 +94,9 @@ def annealed(
             reach them. It is off if the density has a `while_loop` or a callback.
         progress: As in `replicate`.
 
+    References:
+        Neal (2001). Annealed importance sampling.
+
     Examples:
         >>> far_off = uis.proposals.normal(-5.0)
         >>> sampler = uis.proposals.annealed(
