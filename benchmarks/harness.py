@@ -72,7 +72,9 @@ def subplots(*shape, **options):
 
         figure = Figure(figsize=options.pop("figsize"), layout="constrained")
         return figure, figure.subplots(*shape, **options)
-    blank = mock.Mock(**{"get_legend_handles_labels.return_value": ()})
+    blank = mock.Mock()
+    blank.loglog.return_value = [blank]
+    blank.get_legend_handles_labels.return_value = ()
     panels = np.full(shape or (1, 1), None)
     panels.fill(blank)
     return blank, panels.squeeze()[()] if options.get("squeeze", True) else panels

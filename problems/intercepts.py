@@ -38,7 +38,7 @@ class RandomIntercepts:
         )
 
     def mean_loss(self, loss, groups, parameters, key):
-        """The mean of `loss(key, log joint, proposal)` over these groups, at (θ, φ)."""
+        """The mean of `loss(key, log joint, proposal)` over groups, at (θ, φ)."""
 
         def one(key, index):
             return loss(key, *self.group(*parameters, index))

@@ -8,7 +8,8 @@ class _Lazy:
         self._name = name
 
     def __getattr__(self, attribute):
-        if attribute.startswith("_"):  # doctest and pytest probe a module's globals
+        # doctest and pytest probe a module's globals.
+        if attribute.startswith("_") and attribute != "__version__":
             raise AttributeError(attribute)
         return getattr(importlib.import_module(self._name), attribute)
 

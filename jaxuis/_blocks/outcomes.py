@@ -50,7 +50,7 @@ def make_estimate(
     return Estimate(nan_unless_ok(value, status), cost, jnp.int32(meeting_time), status)
 
 
-def check_pilot(status: ArrayLike, *known: str) -> None:
+def check_pilot(status: Array | int, *known: str) -> None:
     """Raise if a pilot failed. `known` are warnings that may explain why."""
     failure = Status(int(status))
     if failure != Status.OK:

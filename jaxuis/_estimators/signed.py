@@ -51,7 +51,7 @@ class SignedSample(NamedTuple):
 
     def expectation(self, f: TestFunction | None = None) -> PyTree:
         """The unbiased estimate of E[f]; one for each sample, if this is a batch."""
-        return _expectation(self.particles, self.weights, f)
+        return _expectation(trees.as_jax(self.particles), self.weights, f)
 
     def estimate(self, f: TestFunction | None = None) -> Estimate:
         """`expectation(f)` as an `Estimate`, which `summarize` accepts."""

@@ -127,3 +127,8 @@ def to_host(tree: PyTree) -> PyTree:
 def cast_like(tree: PyTree, example: PyTree) -> PyTree:
     """Every leaf in the type of its counterpart."""
     return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), tree, example)
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """Under a traced `vmap`, JAX fails where NumPy's arrays meet a `custom_jvp`."""
+    return jax.tree.map(jnp.asarray, tree)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxuis as uis
 from jaxuis._estimators.thinning import thin
+from tests.support import EXPONENTIAL, KEY
 
 COUNT, SIZE, GRID = 9, 6, 4096
 SIZES = st.one_of(st.just(0.0), st.floats(0.01, 3), st.floats(1e-30, 1e-6))
@@ -56,3 +57,9 @@ def test_a_large_sample_loses_nothing_to_rounding():
     kept = jax.jit(thin, static_argnums=2)(jnp.float32(0.999), sample, 200_000)
     share = np.sum(np.array(kept.weights, float)[kept.particles >= count - 3000])
     np.testing.assert_allclose(share, 0.01, rtol=1e-3)
+
+
+def test_a_sample_that_was_brought_to_the_host_takes_any_f():
+    sample = uis.signed_sample(KEY, *EXPONENTIAL, num_particles=2)
+    on_host = jax.device_get(sample).expectation(jax.nn.relu)
+    np.testing.assert_allclose(on_host, sample.expectation(), rtol=1e-6)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxuis as uis
-from problems import models, posteriors
-from problems.reference_data import read_csv, read_json
+from problems import evidences, posteriors
+from problems.reference_data import read_csv
 from tests.support import (
     KEY,
     TOLERANCE,
@@ -22,16 +22,15 @@ FIT_KEY = jax.random.key(1)
 
 @pytest.mark.parametrize("model", [0, 1])
 def test_radiata_pine_evidence(model):
-    log_density = models.radiata_pine("xz"[model])
+    log_density, _, truth, *_ = evidences.radiata(model)
     proposal = uis.proposals.laplace(log_density, {"a": 0, "b": 0, "log_tau": 0})
-    truth = read_json("evidence/reference.json")["radiata"][
-        "closed_form_computed_here"
-    ][model]
     assert_log_evidence((log_density, proposal), truth, 50_000)
 
 
 def test_hpv_cut_posterior_in_one_compiled_program():
-    table, reference = read_csv("hpv/hpv.csv"), read_json("hpv/reference.json")
+    table = read_csv("hpv/hpv.csv")
+    # By scrambled Sobol' draws of φ, and Gauss-Hermite quadrature in θ.
+    truth = [-1.7085415, 13.7091387], np.array([1.9e-5, 4e-4])
 
     def one(key):
         outer_key, key = jax.random.split(key)
@@ -60,8 +59,8 @@ def test_hpv_cut_posterior_in_one_compiled_program():
 
     *unbiased, control = jax.jit(lambda key: uis.replicate(one, key, 30_000))(KEY)
     for batch in unbiased:
-        assert_unbiased(batch.value, reference["mean"], np.array(reference["se"]))
-    assert_biased(control.value, reference["mean"], np.array(reference["se"]))
+        assert_unbiased(batch.value, *truth)
+    assert_biased(control.value, *truth)
 
 
 def assert_matches(summary, reference):

@@ -1,6 +1,5 @@
 """Batched factorisations finish, and sealing a call changes none of its results."""
 
-import os
 import subprocess
 import sys
 
@@ -38,13 +37,9 @@ def test_it_finishes(names, quick_children):
     )
 
 
-@pytest.mark.skipif(
-    not lapack._CAN_DEADLOCK or os.cpu_count() != 2,
-    reason="it takes two cores and an older JAX",
-)
 @pytest.mark.slow
-def test_the_watchdog_sees_plain_jax_deadlock():
-    command = [sys.executable, "-m", PROGRAM, "plain_jax"]
+def test_the_watchdog_sees_a_program_that_waits_for_ever():
+    command = [sys.executable, "-m", PROGRAM, "stuck"]
     done = subprocess.run(
         command, cwd=ROOT, capture_output=True, text=True, timeout=600
     )

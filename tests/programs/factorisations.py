@@ -165,9 +165,14 @@ def on_two_devices():
 
 
 def plain_jax():
-    """The control, which jaxuis does not touch."""
+    """Without jaxuis. On two idle cores, JAX 0.10 mostly deadlocks: it is a race."""
     run = jax.jit(jax.vmap(every_kind))
     return [jax.block_until_ready(run(RNG.normal(size=2048))) for _ in range(20)]
+
+
+def stuck():
+    """The control: what a deadlock looks like."""
+    threading.Event().wait()
 
 
 def exit_when_idle():

@@ -115,7 +115,7 @@ class Model:
             for name, shape in self.shapes.items()
             if name not in self.idle
         ):
-            return compiled()(jax.vmap(self.constrain))(position)
+            return compiled()(jax.vmap(self.constrain))(trees.as_jax(position))
         whole = self._complete(position)[0]
         values = self.values(whole, self.discrete)
         for name in self.random_outputs:
@@ -151,7 +151,8 @@ class Model:
             }
             return self.reduced(whole)
 
-        return compiled()(jax.vmap(one))({name: draws[name] for name in self.shapes})
+        latents = {name: draws[name] for name in self.shapes}
+        return compiled()(jax.vmap(one))(trees.as_jax(latents))
 
     def warnings_about(
         self, particles: PyTree, log_weights: np.ndarray, f: TestFunction | None
