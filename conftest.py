@@ -56,9 +56,13 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:  # each example compiles a program of its own
-        if isinstance(item, pytest.DoctestItem):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):  # each compiles a program of its own
             item.add_marker("slow")
+        if rows := item.get_closest_marker("ci_rows"):
+            starts = tuple(f"{row}-" for row in rows.args)
+            if not f"{item.callspec.id}-".startswith(starts):
+                item.add_marker("exhaustive")
 
 
 @pytest.fixture

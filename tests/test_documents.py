@@ -21,13 +21,23 @@ def by_stem(path):
     return path.stem
 
 
-@pytest.mark.parametrize("page", PAGES, ids=by_stem)
-@pytest.mark.slow
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "benchmarks" / "README.md"], ids=by_stem
+)
+def test_a_pages_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for target in re.findall(r"\]\(([^)#:]+)[)#]", prose):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=by_stem)
+@pytest.mark.slow
+@pytest.mark.ci_rows(
+    "README", "first_steps", "interface", "performance", "quasi_random"
+)
+def test_a_pages_code_runs(page):
+    text = page.read_text(encoding="utf-8")
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, {})
 
@@ -64,6 +74,7 @@ def test_what_a_public_function_returns_is_public():
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
 @pytest.mark.slow
+@pytest.mark.ci_rows("getting_started")
 def test_a_notebook_runs_and_is_stored_with_its_figures(
     path, quick_children, monkeypatch
 ):

@@ -1,5 +1,6 @@
 """Every benchmark is listed, runs, and says what to get where something is absent."""
 
+import importlib
 import json
 import os
 
@@ -46,7 +47,13 @@ def test_the_listing_has_a_line_for_each_benchmark():
 
 
 @pytest.mark.parametrize("name", FOLDERS)
+def test_a_benchmark_is_found_without_its_folder_and_imports_with_no_extra(name):
+    assert importlib.import_module(f"benchmarks.{name}").main
+
+
+@pytest.mark.parametrize("name", FOLDERS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("rates", "filters")
 def test_a_benchmark_runs_quickly_and_writes_its_results(name, run_quickly):
     results, output = run_quickly(name, "-m", f"benchmarks.{name}")
     assert results and all(results.values())
@@ -55,6 +62,7 @@ def test_a_benchmark_runs_quickly_and_writes_its_results(name, run_quickly):
 
 @pytest.mark.parametrize("name", FOLDERS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("intervals", "quasi", "evidence")
 def test_with_no_extra_a_benchmark_says_what_to_get_and_runs_the_rest(
     name, run_quickly
 ):

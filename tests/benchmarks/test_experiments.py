@@ -31,6 +31,7 @@ def test_they_match_the_stored_copy():
 
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_nested_mean_is_the_papers():
     truth = 0.22875, 0.00015 / 1.96  # from its 95% interval, [0.2286, 0.2289]
     assert_unbiased(imputation.replicates("Coupling-UIS", 5, KEY, 60_000).value, *truth)

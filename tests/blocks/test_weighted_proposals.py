@@ -74,6 +74,7 @@ def test_log_z_and_its_gradient_are_unbiased_where_its_own_are_not(own):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["coupling", "taylor"])
+@pytest.mark.ci_rows("coupling")
 def test_one_over_z_and_its_forward_derivative_are_unbiased(method, own):
     def inverse(key, theta):
         options = {"num_particles": 3, "method": method}
@@ -92,6 +93,7 @@ def test_one_over_z_and_its_forward_derivative_are_unbiased(method, own):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_signed_samples_taylor_and_the_chains_reach_the_mean(own):
     samples = run(uis.signed_sample, 50_000, *PROBLEM, num_particles=3)
     assert_unbiased(samples.expectation(), 1)
@@ -138,6 +140,7 @@ def plain_draw(key, log_density, n):
         *(functools.partial(uis.imh, num_steps=3), stepped, debiased),
     ],
 )
+@pytest.mark.ci_rows("coupling_uis", "sir", "stepped")
 def test_a_plain_proposal_is_the_simplest_weighted_one_and_costs_scale(estimator):
     plain, weighted = (
         run(estimator, 20, gaussian(THETA), proposal, num_particles=3)
@@ -240,6 +243,7 @@ def noisy(spread):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_estimate_sizes_its_blocks_from_their_spread_on_ten_keys():
     for key in jax.random.split(KEY, 10):
         summary = uis.estimate(key, *noisy(8), tolerance=0.01)
@@ -255,6 +259,7 @@ def test_estimate_takes_the_sampler():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_estimate_sees_through_equal_weights_and_reports_failures():
     for options in [{"num_particles": 32}, {"max_cost": 1e6}]:
         summary = uis.estimate(KEY, *noisy(8), **options)
@@ -266,6 +271,7 @@ def test_estimate_sees_through_equal_weights_and_reports_failures():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.ci_rows("cuda")
 def test_it_lowers_for_accelerators(platform):
     def mean(key, theta):
         return uis.coupling_uis(key, gaussian(theta), SMC, num_particles=8).value

@@ -74,6 +74,7 @@ COARSE = {
 
 @pytest.mark.parametrize("name", COARSE)
 @pytest.mark.slow
+@pytest.mark.ci_rows("counts")
 def test_an_error_that_matters_is_told_with_its_size(name):
     for summary, truth in both_summaries(*COARSE[name]()):
         assert_tells_its_size(summary, truth)
@@ -86,6 +87,7 @@ def test_float64_is_right_and_quiet(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_grid_coarser_than_the_posterior_does_not_blame_the_proposal():
     for summary, _ in both_summaries(*readings(2_459_000.3)):
         (warning,) = summary.warnings
@@ -93,6 +95,7 @@ def test_a_grid_coarser_than_the_posterior_does_not_blame_the_proposal():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_large_total_that_does_no_harm_is_not_mentioned_on_ten_keys():
     """float32 spaces its numbers 0.008 apart there: 70 standard errors."""
     log_density, start, _, log_z, _ = constant(1e5)
@@ -115,6 +118,7 @@ def test_a_large_mean_keeps_its_digits_and_rounding_in_f_is_seen():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_filter_on_readings_that_float32_cannot_hold():
     data, normal = 58_000.3 + 3 * NOISE, uis.proposals.normal
     model = uis.state_space(

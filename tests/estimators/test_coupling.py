@@ -33,6 +33,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("size", slow_but([1, 2, 8], 2))
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.ci_rows("holes-1", "exponential-8")
 def test_unbiased_where_snis_is_not(name, size):
     *problem, truth = PROBLEMS[name]
     assert_unbiased(
@@ -163,6 +164,7 @@ def test_debias_estimates_a_ratio_of_expectations():
 
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_debiased_particle_filter_gives_the_kalman_smoother():
     observed, rho, size = np.array([1.2, 0.3, -0.8, 0.9, 2.0, 1.1]), 0.8, 16
 

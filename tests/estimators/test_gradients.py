@@ -28,6 +28,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("gamma")
 def test_gradients_match_closed_forms_where_snis_and_iwae_do_not(name):
     density, g, proposal, truth, size = TARGETS[name]
 
@@ -71,6 +72,7 @@ def scaled_mean(theta, key, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_transformation_gives_the_same_value_and_gradient():
     keys = jax.vmap(jax.random.fold_in, (None, 0))(KEY, jnp.arange(50))
     plain = jax.jit(jax.vmap(scaled_mean, (None, 0)))(THETA, keys)
@@ -103,6 +105,7 @@ def test_every_transformation_gives_the_same_value_and_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradient_of_a_probability():
     def chance(theta, key):
         return moments(theta, key).value["is_positive"]
@@ -273,6 +276,7 @@ def test_differentiation_without_a_rule_raises(name):
     [uis.coupling_uis, uis.log_normalizer, uis.inverse_normalizer, uis.likelihood_loss],
 )
 @pytest.mark.slow
+@pytest.mark.ci_rows("coupling_uis")
 def test_second_derivatives_raise(estimator):
     def value(theta):
         return estimator(KEY, gaussian(theta), WIDE, num_particles=2).value
@@ -351,6 +355,7 @@ def test_an_annealed_block_refuses_a_derivative(moves):
 
 @pytest.mark.parametrize("name", ["mean", "log Z"])
 @pytest.mark.slow
+@pytest.mark.ci_rows("mean")
 def test_the_gradient_of_a_quadratic_loss_is_unbiased(name):
     """The control takes its value and its gradient from the same particles."""
 
@@ -377,6 +382,7 @@ def test_the_gradient_of_a_quadratic_loss_is_unbiased(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_constant_added_to_f_adds_no_noise_to_the_gradient():
     def slope(key, offset):
         def mean(theta):
@@ -390,6 +396,7 @@ def test_a_constant_added_to_f_adds_no_noise_to_the_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_kl_divergence_has_an_unbiased_gradient_in_the_density():
     proposal = uis.proposals.normal(0.0, 1.4)
 

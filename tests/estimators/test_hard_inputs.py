@@ -334,6 +334,7 @@ def without_a_mode():
 
 
 @each_estimator
+@pytest.mark.ci_rows("snis", "log_normalizer", "debias")
 def test_a_failed_laplace_keeps_its_status_inside_a_mixture(name):
     def status(key):
         inner = uis.proposals.mixture([uis.proposals.normal(0.0), without_a_mode()])

@@ -103,6 +103,7 @@ def loss(theta, phi, key, density=gaussian, law=normal, size=2, **options):
 
 @pytest.mark.parametrize("mode", slow_but(["reverse", "forward"], "reverse"))
 @pytest.mark.parametrize("name", slow_but(CASES, "zero weights"))
+@pytest.mark.ci_rows("discrete-forward")
 def test_the_value_and_both_gradients_are_unbiased(name, mode):
     density, law, phi, log_z, entropy = CASES[name]
     phi, jacobian = jnp.array(phi), jax.jacrev if mode == "reverse" else jax.jacfwd
@@ -152,6 +153,7 @@ def test_a_shared_parameter_gets_the_sum_unless_the_proposal_is_held():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_weighted_proposal_trains_the_density_alone():
     def scaled(phi):
         def draw(key, log_density, n):
@@ -276,6 +278,7 @@ def test_equinox_and_flax_modules_get_the_gradient_of_their_arrays():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.slow
+@pytest.mark.ci_rows("cuda")
 def test_it_lowers_for_accelerators_in_both_precisions(platform):
     step = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (None, None, 0)))
     keys = jax.random.split(jax.random.key(0), 8)

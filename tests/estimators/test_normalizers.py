@@ -91,6 +91,7 @@ def test_log_normalizer_is_unbiased(case):
 @pytest.mark.parametrize(("size", "reference"), [(32, 0.37), (64, 0.35), (128, 0.34)])
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.ci_rows("32-0.37")
 def test_inefficiency_for_the_inverse_matches_an_independent_implementation(
     size, reference
 ):
@@ -107,6 +108,7 @@ EXPECTATIONS = {
 
 @pytest.mark.parametrize("case", slow_but(EXPECTATIONS, "exponential"))
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_mlmc_and_taylor_are_unbiased_for_expectations(case):
     *problem, truth = EXPECTATIONS[case]
     for variant in ("single_sample", "russian_roulette"):
@@ -248,6 +250,7 @@ def narrow_normal(mean):
 @pytest.mark.parametrize(("mean", "size"), [(1.5, 4), (1.5, 2), (2.0, 16)])
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.ci_rows("1.5-2")
 def test_taylor_survives_skewed_weights(mean, size):
     problem = narrow_normal(mean)
     batch = run(

@@ -22,6 +22,7 @@ pytestmark = [pytest.mark.heavy, pytest.mark.slow]
 RUNS = jax.random.split(KEY, 24)
 
 
+@pytest.mark.exhaustive
 def test_random_intercept_model_reaches_the_quadrature_maximum():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((60, 6))
@@ -112,6 +113,7 @@ def test_random_graph_model_matches_enumeration_on_six_nodes():
     assert_biased(fit(iwae_log_z(4)), best)
 
 
+@pytest.mark.exhaustive
 def test_random_graph_model_fits_the_florentine_marriages():
     marriages = networkx.convert_node_labels_to_integers(
         networkx.florentine_families_graph()
@@ -146,6 +148,7 @@ def test_random_graph_model_fits_the_florentine_marriages():
     )
 
 
+@pytest.mark.exhaustive
 def test_the_wheeze_data_are_fitted_to_a_tenth_of_a_standard_error_on_ten_keys():
     model = intercepts.ohio()
     best, standard_errors, height = model.exact

@@ -33,6 +33,7 @@ COVERED = {
 @pytest.mark.parametrize("name", COVERED)
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.ci_rows("gamma")
 def test_the_interval_covers_the_truth_95_times_in_100(name):
     *problem, truth = COVERED[name]
     chosen = uis.estimate(KEY, *problem)

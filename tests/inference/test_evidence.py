@@ -50,6 +50,7 @@ def test_it_is_unbiased_with_two_particles_where_log_z_hat_is_not():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_tolerance_is_met_on_ten_keys_with_draws_that_miss_the_support():
     for key in jax.random.split(KEY, 10):
         summary = uis.evidence(key, *HOLES, tolerance=0.001)
@@ -109,6 +110,7 @@ def test_a_bayes_factor_carries_warnings_and_refuses_means():
 @pytest.mark.parametrize("name", evidences.PROBLEMS)
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.ci_rows("pima")
 def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
     problem = evidences.PROBLEMS[name]()
     nuts = nuts_draws(problem, warm_up=1000, num_draws=4000)
@@ -123,6 +125,7 @@ def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_draws_from_the_wrong_law_only_cost_precision():
     for seed in range(10):
         draws = 0.5 + 1.3 * np.random.default_rng(seed).standard_normal((200, 2))
@@ -145,6 +148,7 @@ def many_supports():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_unconstrain_undoes_constrain():
     posterior = from_model(many_supports)
     positions = proposals.normal(posterior.initial_position).sample(KEY, 20)
@@ -208,6 +212,7 @@ def test_from_draws_keeps_every_chain(order):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mode_that_the_draws_missed_is_found_on_ten_keys():
     proposal = pickle.loads(pickle.dumps(proposals.from_draws(two_chains(2000)[0])))
     for key in jax.random.split(KEY, 10):
@@ -222,6 +227,7 @@ def test_a_mode_that_the_draws_missed_is_found_on_ten_keys():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_draws_under_one_labelling_give_the_whole_evidence():
     log_density, _, log_z, _ = hard_targets.switching_labels()
     draws = [-5.8, 0.4, 7] + 0.57 * np.random.default_rng(0).standard_normal((2000, 3))
@@ -237,6 +243,7 @@ def rates():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_numpyros_draws_in_the_wrong_form_are_named():
     posterior = from_model(rates)
     draws = {"rate": np.random.default_rng(0).gamma([3, 5, 2], 0.5, (500, 4, 3))}

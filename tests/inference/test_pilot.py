@@ -85,6 +85,7 @@ DISAGREEING = {
 
 
 @pytest.mark.parametrize("name", slow_but(DISAGREEING, "variance for scale"))
+@pytest.mark.ci_rows("no Jacobian")
 def test_a_log_prob_that_disagrees_with_its_sample_is_caught(name):
     assert all(
         "is not the density" in text
@@ -114,6 +115,7 @@ AGREEING = {
 
 
 @pytest.mark.parametrize("name", slow_but(AGREEING, "unnormalised"))
+@pytest.mark.ci_rows("masked", "discrete")
 def test_a_sound_proposal_raises_no_alarm(name):
     assert warnings_on_ten_keys(*AGREEING[name]) == [""] * 10
 
@@ -185,6 +187,7 @@ def test_the_pilot_covers_rare_huge_weights_or_else_takes_larger_blocks():
 
 @pytest.mark.parametrize(("size", "offset"), [(1, 0.92), (3, -0.2), (20, 40)])
 @pytest.mark.slow
+@pytest.mark.ci_rows("1-0.92")
 def test_a_log_prob_that_is_not_normalised_is_caught(size, offset):
     law = proposals.student_t(jnp.zeros(size))
     careless = uis.Proposal(
@@ -204,6 +207,7 @@ NORMALISED = {
 
 @pytest.mark.parametrize("name", NORMALISED)
 @pytest.mark.slow
+@pytest.mark.ci_rows("a box")
 def test_a_normalised_log_prob_raises_no_alarm(name):
     assert warnings_on_ten_keys(*NORMALISED[name], needs_normalised=True) == [""] * 10
 

@@ -27,6 +27,7 @@ def test_radiata_pine_evidence(model):
     assert_log_evidence((log_density, proposal), truth, 50_000)
 
 
+@pytest.mark.exhaustive
 def test_hpv_cut_posterior_in_one_compiled_program():
     table = read_csv("hpv/hpv.csv")
     # By scrambled Sobol' draws of φ, and Gauss-Hermite quadrature in θ.
@@ -77,6 +78,7 @@ def assert_matches(summary, reference):
 
 
 @pytest.mark.parametrize("name", posteriors.MODELS)
+@pytest.mark.ci_rows("kidiq-kidscore_momiq")
 def test_posteriordb_with_default_settings(name):
     # A jitter of 1e-10 is lost in float32.
     with jax.enable_x64(name.startswith("gp")):
@@ -85,6 +87,7 @@ def test_posteriordb_with_default_settings(name):
         assert_matches(uis.estimate(KEY, log_density, proposal, constrain), reference)
 
 
+@pytest.mark.exhaustive
 def test_plain_laplace_is_enough_for_kidiq():
     (log_density, start, constrain), reference = posteriors.load("kidiq")
     proposal = uis.proposals.laplace(log_density, start)
@@ -92,6 +95,7 @@ def test_plain_laplace_is_enough_for_kidiq():
 
 
 @pytest.mark.parametrize("name", ["eight_schools", "gp_pois_regr"])
+@pytest.mark.exhaustive
 def test_plain_laplace_gets_a_warning_where_it_fails(name, x64):
     (log_density, start, constrain), _ = posteriors.load(name)
     summary = uis.estimate(

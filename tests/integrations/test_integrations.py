@@ -85,6 +85,7 @@ LOG_EVIDENCE = stats.nbinom.logpmf(14, 2, 0.5) - math.log(math.comb(16, 2))
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_numpyro_model_has_its_jacobian_and_its_evidence():
     log_density, start, constrain = from_model(model, COUNTS)
     problem = log_density, uis.proposals.laplace(log_density, start)
@@ -109,6 +110,7 @@ def test_a_numpyro_model_has_its_jacobian_and_its_evidence():
     "family", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal]
 )
 @pytest.mark.slow
+@pytest.mark.ci_rows("AutoMultivariateNormal")
 def test_a_fitted_guide_is_a_good_proposal(family):
     guide = family(model)
     with pytest.raises(ValueError, match="not been fitted"):
@@ -156,6 +158,7 @@ def test_a_blackjax_fit_gives_the_law_that_blackjax_draws(method):
 
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_annealing_is_unbiased_in_fifty_dimensions_where_plain_weights_collapse():
     shapes = jnp.linspace(2.0, 6.0, 50)  # each exp(x) has a Gamma law
     problem = (
@@ -208,6 +211,7 @@ def test_annealing_with_a_kernel_whose_state_has_a_momentum():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_annealing_takes_float32_particles_under_x64_but_no_integers(x64):
     proposal = uis.proposals.normal(jnp.zeros(2, jnp.float32), 1.5)
     block = uis.annealed_block(
@@ -249,6 +253,7 @@ ONE_SIDED = {
 
 @pytest.mark.parametrize("name", ONE_SIDED)
 @pytest.mark.slow
+@pytest.mark.ci_rows("tfp exponential")
 def test_a_component_has_no_density_outside_its_support(name):
     mixture = uis.proposals.mixture([ONE_SIDED[name](), uis.proposals.normal(0.0, 2.0)])
     problem = lambda x: -(x**2) / 2, mixture

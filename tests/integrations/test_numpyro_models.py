@@ -16,6 +16,7 @@ from numpyro.distributions import constraints, transforms
 from scipy import integrate, special, stats
 
 import jaxuis as uis
+from jaxuis._jax.memory import HostMap
 from jaxuis.integrations.numpyro import from_model
 from tests.support import KEY, TOLERANCE, assert_biased, assert_unbiased, run
 
@@ -187,13 +188,39 @@ SUPPORTS = {
 }
 
 
+def tilted(name):
+    """A model with this support, a statistic, its mean, and the log evidence."""
+    prior, log_factor, *answers = SUPPORTS[name]()
+    return lambda: factor("tilt", log_factor(sample("x", prior))), *answers
+
+
 @pytest.mark.parametrize("name", SUPPORTS)
-def test_every_kind_of_support(name):
-    prior, log_factor, statistic, mean, log_evidence = SUPPORTS[name]()
+def test_every_kind_of_support_has_the_right_density(name):
+    """By plain weights from a fixed proposal, which is one small program to compile."""
+    model, statistic, mean, log_evidence = tilted(name)
+    log_density, start, constrain = from_model(model)
+    draws = np.random.default_rng(0).standard_t(4, (2**18, start["x"].size))
+    log_q = stats.t.logpdf(draws, 4).sum(axis=1)
 
-    def model():
-        factor("tilt", log_factor(sample("x", prior)))
+    def at(draw):
+        position = {"x": draw.reshape(start["x"].shape)}
+        return log_density(position), jnp.ravel(statistic(constrain(position)["x"]))
 
+    # A plain `vmap` of the factorisations in some supports can deadlock.
+    points = draws.astype(np.float32)
+    log_joint, values = map(np.float64, HostMap(at, points[0])(points))
+    # Far out a matrix is singular in float32. The mean shows that no mass is there.
+    weights = np.nan_to_num(np.exp(log_joint - log_q - log_evidence))
+    assert_unbiased(weights, 1)
+    assert_biased(weights, 1.1)
+    gaps = np.where(weights[:, None] > 0, values - np.ravel(mean), 0)
+    assert_unbiased(weights[:, None] * gaps, 0, 1e-6)  # some are constants
+
+
+@pytest.mark.parametrize("name", SUPPORTS)
+@pytest.mark.ci_rows("simplex")
+def test_every_kind_of_support_with_default_settings(name):
+    model, statistic, mean, log_evidence = tilted(name)
     assert_posterior(
         model, {"x": mean}, log_evidence, f=lambda sites: {"x": statistic(sites["x"])}
     )
@@ -242,6 +269,7 @@ SATURATED = {
 
 
 @pytest.mark.parametrize("model", SATURATED)
+@pytest.mark.ci_rows("saturated_simplex")
 def test_mass_nearer_to_a_bound_than_floats_reach(model):
     mean, log_evidence = SATURATED[model]
     assert_posterior(model, {"rest": mean}, log_evidence)
@@ -264,6 +292,7 @@ def saturated_correlation():
 
 
 @pytest.mark.parametrize("model", [singular_factor, saturated_correlation])
+@pytest.mark.ci_rows("singular_factor")
 def test_saturation_that_cannot_be_undone_names_the_site(model):
     log_density, start, constrain = from_model(model)
     with pytest.warns(UserWarning, match="site 'p'"):
@@ -272,6 +301,7 @@ def test_saturation_that_cannot_be_undone_names_the_site(model):
     assert any("site 'p'" in warning for warning in summary.warnings)
 
 
+@pytest.mark.exhaustive
 def test_an_f_that_saturates_names_the_site():
     log_density, _, constrain = from_model(saturated_beta)
     problem = log_density, uis.proposals.student_t({"p": 10.0}, 10.0, 4)
@@ -305,6 +335,7 @@ def nested_uniforms():
         (nested_uniforms, {"a": 1 / 2, "b": 1 / 4}, 0),
     ],
 )
+@pytest.mark.ci_rows("below_a_latent")
 def test_bounds_that_move(model, means, log_evidence):
     assert_posterior(model, means, log_evidence)
 
@@ -343,6 +374,7 @@ def uniform_far_out(t):
         (uniform_far_out, lambda t: t**-2, 40, 200),
     ],
 )
+@pytest.mark.ci_rows("pareto-<lambda>-0-1-True")
 def test_data_that_bound_a_latent(observe, likelihood, low, high, validate):
     def density(t):
         return 0.5 * np.exp(-(t - low) / 2) * likelihood(t)
@@ -442,10 +474,12 @@ def tempered_prior():
         (tempered_prior, {"inner/mu": 2}, math.log(2)),
     ],
 )
+@pytest.mark.ci_rows("masked_but_used")
 def test_other_masks_and_scales(model, means, log_evidence):
     assert_posterior(model, means, log_evidence)
 
 
+@pytest.mark.exhaustive
 def test_latents_inside_scan():
     def model():
         def step(level, _):
@@ -495,6 +529,7 @@ def switch_prior(model, z):
 @pytest.mark.parametrize(
     "model", [one_switch, a_switch_for_each_point, a_chain_of_switches]
 )
+@pytest.mark.ci_rows("one_switch")
 def test_a_deterministic_site_is_averaged_over_enumerated_ones(model):
     switches = np.array([*itertools.product([0, 1], repeat=3)])
     residuals = POINTS - 2 * switches
@@ -513,6 +548,7 @@ def test_a_deterministic_site_is_averaged_over_enumerated_ones(model):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_hidden_markov_model_in_scan_with_bounds_and_constrained_latents():
     def model():
         t = sample("t", dist.Exponential(1.0))

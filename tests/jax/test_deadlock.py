@@ -31,6 +31,10 @@ PROGRAM = "tests.programs.factorisations"
     ],
 )
 @pytest.mark.slow
+@pytest.mark.ci_rows(
+    "path_in_eight_dimensions a_covariance_for_each_group",
+    "two_calls_side_by_side a_signed_sample",
+)
 def test_it_finishes(names, quick_children):
     assert run_python("-m", PROGRAM, *names.split()).count("finished") == len(
         names.split()

@@ -55,6 +55,7 @@ def test_a_hessian_on_a_million_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_default_annealing_kernel_with_a_proposal_for_each_replicate():
     def memory(kernel):
         def one(key, centre):
@@ -71,6 +72,7 @@ def test_the_default_annealing_kernel_with_a_proposal_for_each_replicate():
 
 @pytest.mark.parametrize(("rows", "f"), [(10**6, "slope"), (10**5, "predictions")])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_whole_call_on_many_rows_stays_under_two_gigabytes(rows, f):
     megabytes = float(run_python("-m", "tests.programs.large_data", rows, f))
     assert megabytes < 2000
@@ -116,12 +118,14 @@ def test_a_gradient_on_a_million_rows(name):
 
 @pytest.mark.parametrize("name", ["likelihood_loss", "log_normalizer"])
 @pytest.mark.slow
+@pytest.mark.ci_rows("likelihood_loss")
 def test_a_batch_of_gradients_on_a_million_rows(name):
     assert scratch_bytes(lambda rows: in_a_batch(name, rows, 300), ROWS) < 2**30
 
 
 @pytest.mark.parametrize("name", ["coupling_uis", "snis"])
 @pytest.mark.slow
+@pytest.mark.ci_rows("snis")
 def test_a_gradient_in_small_parts_is_the_same(name, monkeypatch):
     expected = in_a_batch(name, ROWS[::100_000], 7)
     monkeypatch.setattr(sizing, "fitting_in_memory", lambda size, _: min(size, 3))

@@ -52,6 +52,7 @@ def test_means_and_log_z_are_unbiased_after_a_pickle(hasty):
     )
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_is_unbiased_for_a_density_that_it_was_not_tuned_on(hasty):
     def slope(key, sampler):
         def log_z(shape):
@@ -80,6 +81,7 @@ def test_it_lowers_for_a_gpu(hasty):
     assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.exhaustive
 def test_a_prior_with_bounds_is_kept_as_the_start_on_ten_keys(x64):
     def log_density(x):  # it has no meaning below zero
         return 19 * jnp.log(x) - 4 * x
@@ -97,6 +99,7 @@ def test_a_prior_with_bounds_is_kept_as_the_start_on_ten_keys(x64):
 
 @pytest.mark.parametrize("name", ["funnel", "skewed"])
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_it_reaches_targets_where_plain_weights_fail(name):
     log_density, start, log_z, _ = getattr(hard_targets, name)()
     first = proposals.normal(start)
@@ -115,6 +118,7 @@ def test_it_reaches_targets_where_plain_weights_fail(name):
     ("centre", "scale"), [(3, 0.5), (-3, 0.05)], ids=["apart", "spike"]
 )
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_a_mode_that_tempering_empties_is_reached(centre, scale):
     log_density, start, log_z, _ = hard_targets.wide_and_narrow(20, centre, scale)
     prior, sizes = proposals.normal(start, 5.0), {"num_particles": 4}
@@ -135,6 +139,7 @@ def test_a_missed_mode_is_named_where_the_start_must_be_kept():
         proposals.annealed(TUNE_KEY, log_density, at_one_mode, refit=False)
 
 
+@pytest.mark.exhaustive
 def test_what_the_tuning_finds_wrong_reaches_evidence():
     def log_density(x):
         return jnp.where(x > 9, jnp.nan, -((x - 8) ** 2) / 2)

@@ -206,6 +206,7 @@ HARD_TARGETS = {
 
 @pytest.mark.parametrize("name", HARD_TARGETS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("far, with no curvature", "funnel")
 def test_fit_recovers_when_the_mode_is_useless_or_missing(name):
     log_density, mean, distance = HARD_TARGETS[name]
     proposal = proposals.fit(jax.random.key(1), log_density, [1, 1, 1])
@@ -265,6 +266,7 @@ def test_half_precision_starts_give_float32_particles(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_equinox_module_of_arrays_is_a_position():
     def log_density(layer):
         return -jnp.sum((layer(jnp.ones(1)) - 3) ** 2 + layer.weight**2 + layer.bias**2)

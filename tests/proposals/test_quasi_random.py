@@ -139,6 +139,7 @@ def test_each_particle_has_the_law_of_log_prob(name, bits):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_far_tails_are_drawn_as_often_as_they_should_be():
     proposal, edges = quasi_random(student_t(0.0, df=3)), np.array([3, 30, 60])
 
@@ -150,6 +151,7 @@ def test_far_tails_are_drawn_as_often_as_they_should_be():
 
 @each_precision
 @pytest.mark.parametrize("size", slow_but([1, 3, 8], 3))
+@pytest.mark.exhaustive
 def test_the_mean_log_z_and_its_inverse_are_unbiased_where_snis_is_not(size, bits):
     with jax.enable_x64(bits == 64):
         problem = gaussian(THETA), quasi_random(student_t(-1.0, 1.5))
@@ -218,6 +220,7 @@ OTHERS = {
 
 @pytest.mark.parametrize("name", OTHERS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("signed_sample")
 def test_the_other_unbiased_estimators_take_it(name):
     problem = gaussian(THETA), quasi_random(student_t(-0.5, 1.5))
     assert_unbiased(
@@ -321,6 +324,7 @@ def test_estimate_uses_it_and_says_so_unless_told_not_to():
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_a_small_tolerance_gets_large_blocks_on_ten_keys():
     """Independent particles would need over 10⁸ evaluations."""
     proposal = student_t(jnp.zeros(3))
@@ -345,6 +349,7 @@ def test_estimate_keeps_independent_particles_where_the_points_gain_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_skewed_replicates_of_a_users_own_points_get_a_longer_run():
     summaries = [
         uis.estimate(key, *quasi_exponential(3), lambda x: jnp.exp(-x))

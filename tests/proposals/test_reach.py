@@ -25,6 +25,7 @@ def errors(summary, truth):
 )
 @pytest.mark.heavy
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_mode_is_found_on_ten_keys(name, num_modes):
     target = getattr(hard_targets, name)()
     fits = [
@@ -84,6 +85,7 @@ RELATIVES = {
 
 @pytest.mark.parametrize("name", RELATIVES)
 @pytest.mark.slow
+@pytest.mark.ci_rows("unlike widths")
 def test_other_pairs_of_modes(name):
     log_density, mean = RELATIVES[name]
     proposal = proposals.fit(KEY, log_density, np.ones(len(mean)))
@@ -105,6 +107,7 @@ def test_more_modes_than_the_search_can_find_get_a_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tails_suit_a_hundred_dimensions():
     log_density, start, *_ = hard_targets.correlated_normal(100)
 

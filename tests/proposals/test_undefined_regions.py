@@ -23,6 +23,7 @@ TEN_KEYS = [jax.random.split(key) for key in jax.random.split(KEY, 10)]
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_nan_corner_costs_no_tails_on_ten_keys(x64):
     log_density, start, f, truth, *_ = nan_corner()
     for fit_key, key in TEN_KEYS:
@@ -40,6 +41,7 @@ def cut_off(edge, undefined=jnp.nan):
 
 @pytest.mark.parametrize("undefined", [jnp.nan, jnp.inf])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_region_with_no_mass_counts_as_empty_unless_asked_not_to(undefined):
     def statuses(proposal, edge=7):
         problem = cut_off(edge, undefined), proposal
@@ -77,6 +79,7 @@ def test_a_region_with_mass_is_measured_and_is_empty_only_on_request():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nan_in_one_direction_leaves_a_heavy_tail_in_another():
     def log_density(x):
         return -2 * jnp.log1p(x[0] ** 2 / 3) + cut_off(8)(x[1])
@@ -159,6 +162,7 @@ def solve_the_decay(name):
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.slow
+@pytest.mark.ci_rows("while_loop")
 def test_a_likelihood_through_a_solver(name, quick_children):
     # In a process of its own, so that a hang is a timeout and not a hung suite.
     code = f"from {__name__} import solve_the_decay; solve_the_decay({name!r})"
@@ -166,6 +170,7 @@ def test_a_likelihood_through_a_solver(name, quick_children):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_wild_point_reaches_a_callback_on_ten_keys():
     seen = []
 
@@ -191,6 +196,7 @@ def test_no_wild_point_reaches_a_callback_on_ten_keys():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fence_takes_in_the_mouth_of_a_funnel():
     def log_density(x):  # the density there is far below that in the neck
         return -(x[0] ** 2) / 8 - x[1:] @ x[1:] * jnp.exp(-x[0]) / 2 - 2 * x[0]

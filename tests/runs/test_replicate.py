@@ -201,6 +201,7 @@ def test_several_devices_match_one(quick_children, monkeypatch):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_keys_and_data_on_a_mesh(check, quick_children, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     assert "agreed" in run_python("-m", "tests.programs.meshes", check)

@@ -56,6 +56,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.ci_rows("guided")
 def test_the_likelihood_and_its_score_are_unbiased(name):
     model, theta, exact, _, size = CASES[name]
     truth, score = jax.value_and_grad(lambda theta: exact(theta)[0])(theta)
@@ -83,6 +84,7 @@ def test_the_likelihood_and_its_score_are_unbiased(name):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.ci_rows("linear")
 def test_smoothing_means_are_unbiased(name):
     model, theta, exact, f, size = CASES[name]
     truth = np.array(exact(theta)[1])
@@ -96,6 +98,7 @@ def test_smoothing_means_are_unbiased(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.ci_rows("2")
 def test_paths_are_properly_weighted_at_any_n(size):
     """Neighbouring states too, which the backward pass could pair wrongly."""
     log_density, proposal = hidden_markov()
@@ -125,6 +128,7 @@ def test_paths_are_properly_weighted_at_any_n(size):
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_the_other_estimators_and_their_gradients_take_it(x64):
     (truth, means), direction = kalman(THETA), np.array([1.0, -0.5, 0.3])
 
@@ -176,6 +180,7 @@ def test_a_nan_weight_fails_the_replicate():
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_another_density_reweights_the_paths():
     nearby = THETA * [0.8, 1, 1.1]
     batch = run(
@@ -189,6 +194,7 @@ def test_another_density_reweights_the_paths():
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_states_and_observations_may_be_pytrees():
     """Two independent models side by side, one discrete and one real."""
     symbols, series = models.SYMBOLS, SERIES[:8]
@@ -303,6 +309,7 @@ def test_a_covariate_may_be_missing_where_its_observation_is():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("series", [[1.0], [np.nan], [np.nan] * 3], ids=str)
+@pytest.mark.exhaustive
 def test_a_series_may_be_short_or_empty(series):
     def value(theta, key):
         return uis.log_normalizer(key, *linear(theta, series), num_particles=4).value
@@ -399,6 +406,7 @@ def test_memory_is_linear_in_the_length_and_in_n():
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_estimate_chooses_n_and_says_when_the_budget_is_too_small():
     summary = uis.estimate(KEY, *linear(), tolerance=0.01)
     assert not summary.warnings and summary.num_particles > 32
@@ -412,6 +420,7 @@ def test_estimate_chooses_n_and_says_when_the_budget_is_too_small():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.ci_rows("cuda")
 def test_a_batch_of_gradients_lowers_for_accelerators(platform):
     def loss(theta, key):
         return uis.likelihood_loss(key, *guided(theta), num_particles=8).value
@@ -423,6 +432,7 @@ def test_a_batch_of_gradients_lowers_for_accelerators(platform):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_manuals_wrapper_of_cuthbert_is_unbiased():
     page, names = (ROOT / "docs" / "state_space.md").read_text(encoding="utf-8"), {}
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)

@@ -265,6 +265,7 @@ IN_THE_GAP = {
 
 @pytest.mark.parametrize("name", IN_THE_GAP)
 @pytest.mark.slow
+@pytest.mark.ci_rows("design")
 def test_nothing_in_a_gap_reaches_the_gradient(name):
     times = np.array([0, 0, 1, 2, 2])
     covariance = 1 + np.minimum.outer(times, times) + np.eye(5)
@@ -287,6 +288,7 @@ CATEGORICAL = {
 
 @pytest.mark.parametrize("name", CATEGORICAL)
 @pytest.mark.slow
+@pytest.mark.ci_rows("NumPyro")
 def test_a_chance_of_zero_leaves_the_slope_unbiased(name):
     law = CATEGORICAL[name]
 
@@ -324,6 +326,7 @@ NO_NOISE = {
 
 @pytest.mark.parametrize("name", NO_NOISE)
 @pytest.mark.slow
+@pytest.mark.ci_rows("lost in rounding", "rank one")
 def test_a_move_with_no_noise_fails_a_gradient_that_passes_through_it(name):
     def model(gain):
         return trend([gain, 0], **NO_NOISE[name])
@@ -341,6 +344,7 @@ def test_a_move_with_no_noise_fails_a_gradient_that_passes_through_it(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_move_with_no_noise_leaves_other_gradients_unbiased():
     loadings = np.array([[1, 0, 0], [1, 1, 0], [1, 2, 0.5]])
     covariance = loadings @ loadings.T + np.eye(3)
@@ -390,6 +394,7 @@ def test_a_diffuse_start_asks_for_a_guide_and_is_then_unbiased():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gradient_and_its_checks_run_inside_shard_map():
     def loss(a, key):
         def seen(x, t):
