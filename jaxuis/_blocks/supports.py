@@ -30,7 +30,7 @@ def is_inside(law: Law, value: PyTree, is_data: bool = False) -> Array | None:
     """Which members of the batch lie in the support; None if it declares no bound.
 
     Args:
-        law: Law object with a `log_prob`.
+        law: Any object with a `log_prob`.
         value: A draw, or a batch of them.
         is_data: If so, an angle may lie in any turn of the circle.
     """

@@ -8,7 +8,7 @@ from jaxuis._runs.replicate import replicate
 from jaxuis._state_space.filtering import Dynamics, weights_by_time
 
 _RUNS, _PARTICLES = 16, 256
-# A time at which this share of the particles counts needs thousands of them by itself.
+# A time with so small an effective share of the particles needs thousands of them.
 _COLLAPSED = 0.02
 
 
@@ -49,10 +49,10 @@ def diagnose(key: Array, model: Dynamics) -> str | None:
         return None
     t = share.argmin()
     return (
-        f"The filter collapses at t = {t}, where only {share[t]:.1%} of its particles "
-        "count: the observation there is far out, or much sharper than the state's "
-        "law. If it is an outlier, set it to NaN, or give the observations a Student-t "
-        f"law. If not, {_guide_at(t)}."
+        f"The filter collapses at t = {t}, where its effective sample size is only "
+        f"{share[t]:.1%}: the observation there is far out, or much sharper than the "
+        "state's law. If it is an outlier, set it to NaN, or give the observations a "
+        f"Student-t law. If not, {_guide_at(t)}."
     )
 
 
