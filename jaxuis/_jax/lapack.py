@@ -62,10 +62,11 @@ def may_deadlock(jaxpr: Jaxpr) -> bool:
 
 def in_small_batches(code: Any) -> Any:
     """Traced code with its LAPACK calls replaced, at any depth. Others are kept."""
-    if isinstance(code, ClosedJaxpr) and may_deadlock(code.jaxpr):
-        return ClosedJaxpr(in_small_batches(code.jaxpr), code.consts)
+    # In this order, since from JAX 0.11 on the two classes are one.
     if isinstance(code, Jaxpr) and may_deadlock(code):
         return code.replace(eqns=[*map(_replaced, code.eqns)])
+    if isinstance(code, ClosedJaxpr) and may_deadlock(code.jaxpr):
+        return ClosedJaxpr(in_small_batches(code.jaxpr), code.consts)
     return code
 
 

@@ -107,8 +107,10 @@ def _inside(eqn: JaxprEqn, body: Jaxpr, inputs: list[_Known]) -> Any:
     num_inputs = len(body.constvars) + len(body.invars)
     if eqn.primitive.name == "while":
         inputs = inputs[eqn.params["cond_nconsts"] :][: eqn.params["body_nconsts"]]
-    elif eqn.primitive.name == "scan":
-        inputs = inputs[: eqn.params.get("num_consts", 0)]
+    elif eqn.primitive.name == "scan" and "num_consts" in eqn.params:
+        inputs = inputs[: eqn.params["num_consts"]]
+    elif eqn.primitive.name == "scan":  # in newer JAX: constants, carry and scanned
+        inputs = inputs[: len(eqn.params["ft_in"].unpack()[0])]
     elif len(inputs) != num_inputs:
         return 0
     return _worst(_follow(body, inputs + [_Known()] * (num_inputs - len(inputs))))

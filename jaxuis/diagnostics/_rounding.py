@@ -24,6 +24,7 @@ from jaxuis._jax.widening import Float64Map, wide
 
 _FIRST_DRAWS, _GROWTH = 1024, 6  # more are weighed only while the verdict is open
 _SURE = 4  # standard errors of the measurement itself
+_PRECISION = 0.1  # of an error that is told, so that its first digit is right
 SWAMPED = 0.15  # a spread of errors in the log weights that reshapes the target
 _FLOAT32_AT_BEST = 1e-6  # of a value's spread: no error so small is worth a word
 _CONSTANT = 1e-13  # a spread, over the value itself, that is float64's own rounding
@@ -53,9 +54,11 @@ class Rounding(NamedTuple):
         return is_shown | (self.noise > 2 * standard_error) | self.is_swamped
 
     def is_settled(self, standard_error: np.ndarray) -> bool:
-        """Whether more draws could not change that verdict."""
-        margin = np.abs(np.abs(self.error) - standard_error)
-        return bool(np.all(margin >= _SURE * self.noise))
+        """Whether more draws could change neither that verdict nor the size to tell."""
+        size = np.abs(self.error)
+        is_decided = np.abs(size - standard_error) >= _SURE * self.noise
+        is_sized = (size <= standard_error) | (self.noise <= _PRECISION * size)
+        return bool(np.all(is_decided & is_sized))
 
 
 def measure_rounding(

@@ -196,21 +196,24 @@ def tilted(name):
 
 @pytest.mark.parametrize("name", SUPPORTS)
 def test_every_kind_of_support_has_the_right_density(name):
-    """By plain weights from a fixed proposal, which is one small program to compile."""
+    """By importance sampling in NumPy, which leaves one small program to compile."""
     model, statistic, mean, log_evidence = tilted(name)
     log_density, start, constrain = from_model(model)
-    draws = np.random.default_rng(0).standard_t(4, (2**18, start["x"].size))
-    log_q = stats.t.logpdf(draws, 4).sum(axis=1)
 
-    def at(draw):
-        position = {"x": draw.reshape(start["x"].shape)}
+    def at(point):
+        position = {"x": point.reshape(start["x"].shape)}
         return log_density(position), jnp.ravel(statistic(constrain(position)["x"]))
 
+    # Cauchy tails, as some supports make a funnel.
+    points = np.random.default_rng(0).standard_cauchy((2**18, start["x"].size))
+    log_q = stats.cauchy.logpdf(points).sum(axis=1)
     # A plain `vmap` of the factorisations in some supports can deadlock.
-    points = draws.astype(np.float32)
-    log_joint, values = map(np.float64, HostMap(at, points[0])(points))
+    evaluate = HostMap(at, jnp.ravel(start["x"]))
+    log_joint, values = map(np.float64, evaluate(points.astype(np.float32)))
     # Far out a matrix is singular in float32. The mean shows that no mass is there.
-    weights = np.nan_to_num(np.exp(log_joint - log_q - log_evidence))
+    weights = np.exp(
+        np.where(log_joint < np.inf, log_joint, -np.inf) - log_q - log_evidence
+    )
     assert_unbiased(weights, 1)
     assert_biased(weights, 1.1)
     gaps = np.where(weights[:, None] > 0, values - np.ravel(mean), 0)
