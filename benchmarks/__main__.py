@@ -5,25 +5,13 @@ import importlib
 import sys
 from pathlib import Path
 
-# The minutes of a full run on two CPU cores. None has not been timed.
-MINUTES = {
-    "paper": {
-        "inverse_z": None,
-        "imputation": None,
-        "robust_quantiles": None,
-        "rates": None,
-    },
-    "timing": {"speed": None, "gradient_speed": None, "quasi": None, "filters": None},
-    "comparisons": {
-        "intervals": None,
-        "rivals": None,
-        "evidence": None,
-        "training": None,
-        "digits": None,
-    },
-    "reliability": {"coverage": None, "reach": None},
+GROUPS = {
+    "paper": ["inverse_z", "imputation", "robust_quantiles", "rates"],
+    "timing": ["speed", "gradient_speed", "quasi", "filters"],
+    "comparisons": ["intervals", "rivals", "evidence", "training", "digits"],
+    "reliability": ["coverage", "reach"],
 }
-FOLDERS = {name: folder for folder, names in MINUTES.items() for name in names}
+FOLDERS = {name: folder for folder, names in GROUPS.items() for name in names}
 
 
 def headline(folder, stem):
@@ -34,12 +22,10 @@ def headline(folder, stem):
 
 def listing():
     lines = ["Usage: python -m benchmarks NAME [--quick] [--help]"]
-    for folder, minutes in MINUTES.items():
+    for folder, names in GROUPS.items():
         lines += ["", headline(folder, "__init__")]
-        for name, time in minutes.items():
-            shown = "untimed" if time is None else f"{time} min"
-            lines.append(f"  {name:<17}{shown:>7}  {headline(folder, name)}")
-    lines += ["", "Times are of full runs on two cores. --quick takes under a minute."]
+        lines += [f"  {name:<18}{headline(folder, name)}" for name in names]
+    lines += ["", "A full run can take an hour. --quick only checks that it runs."]
     return "\n".join(lines)
 
 

@@ -75,7 +75,7 @@ def overhead(key, quick, scale):
             sizes = size, scale * budget // size, [scale * chunk for chunk in chunks]
             ours, best = overhead_of(key, make(), *sizes, 1 if quick else 5)
             yield {
-                "problem": make.__name__,
+                "problem": "Pima" if make is pima else make.__name__,
                 "N": size,
                 "ours, ns": 1e9 * ours,
                 "SNIS, ns": 1e9 * best,

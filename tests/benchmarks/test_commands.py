@@ -47,7 +47,7 @@ def test_the_listing_has_a_line_for_each_benchmark():
 
 
 @pytest.mark.parametrize("name", FOLDERS)
-def test_a_benchmark_is_found_without_its_folder_and_imports_with_no_extra(name):
+def test_a_benchmark_is_found_without_its_folder(name):
     assert importlib.import_module(f"benchmarks.{name}").main
 
 

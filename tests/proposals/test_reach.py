@@ -1,6 +1,7 @@
 """`fit` on several modes and in many dimensions."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -129,3 +130,15 @@ def test_fit_shows_its_rounds_and_gives_up_early_with_advice(capsys):
         )
     assert proposal.info.num_rounds < 15
     assert "effective sample size" in capsys.readouterr().err
+
+
+@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_components_at_a_funnels_large_weights_do_not_hide_its_warning():
+    log_density, start, *_ = hard_targets.funnel()
+    fit_key, key = jax.random.split(jax.random.split(jax.random.key(0), 10)[2])
+    with warnings.catch_warnings(action="ignore"):  # they return in the summary
+        proposal = proposals.fit(fit_key, log_density, start)
+    summary = uis.evidence(key, log_density, proposal)
+    assert any("cannot be trusted" in text for text in summary.warnings)

@@ -67,6 +67,7 @@ def cover_large_weights(target: Target, first: Elliptical) -> Elliptical | None:
         return None
 
     parts: list[tuple[float, Elliptical]] = []
+    had_warning, largest = bool(check_weights(log_weights).warnings), []
     for number in range(1, _ROUNDS + 1):
         points = draws.points[np.argsort(-log_weights)[:_NEW_COMPONENTS]]
         target.cost += points.size
@@ -78,7 +79,11 @@ def cover_large_weights(target: Target, first: Elliptical) -> Elliptical | None:
         wider = blend([(1, mixture), (1, added.scaled(_SEARCH_WIDTH))])
         draws = target.draw(mixture if number == _ROUNDS else wider, _DRAWS)
         log_weights = draws._replace(proposal=mixture).log_weights()
-    return mixture if largest_weight(log_weights) < before else None
+        largest.append(largest_weight(log_weights))
+    # Half a cure would only hide the warning: a funnel's neck goes on beyond each new
+    # component. So weights that had one must stay small in two rounds running.
+    helps = max(largest[-2:]) < _HUGE_WEIGHT if had_warning else largest[-1] < before
+    return mixture if helps else None
 
 
 def _hessians(target: Target, basis: np.ndarray) -> HostMap:
