@@ -35,9 +35,15 @@ from jaxuis._kernels.coupled import CoupledInfo, CoupledState, coupled
 from jaxuis._kernels.lagged import lagged_chains
 from jaxuis._kernels.pimh import Kernel, PIMHInfo, PIMHState, pimh
 from jaxuis._many.each import estimate_each, evidence_each
+from jaxuis._mixed.maximum_likelihood import maximum_likelihood
 from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
 from jaxuis._summaries.bayes_factor import BayesFactor
+from jaxuis._summaries.likelihood_fit import (
+    LikelihoodFit,
+    LikelihoodRatio,
+    LogLikelihood,
+)
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.summary import Summary, summarize
@@ -56,6 +62,9 @@ __all__ = [
     "Interrupted",
     "InverseEstimate",
     "Kernel",
+    "LikelihoodFit",
+    "LikelihoodRatio",
+    "LogLikelihood",
     "PIMHInfo",
     "PIMHState",
     "Proposal",
@@ -84,6 +93,7 @@ __all__ = [
     "lane_width",
     "likelihood_loss",
     "log_normalizer",
+    "maximum_likelihood",
     "mlmc_rho",
     "mlmc_uis",
     "pimh",

@@ -19,6 +19,11 @@ from jaxuis._kernels.coupled import CoupledInfo, CoupledState
 from jaxuis._kernels.pimh import PIMHInfo, PIMHState
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.bayes_factor import BayesFactor
+from jaxuis._summaries.likelihood_fit import (
+    LikelihoodFit,
+    LikelihoodRatio,
+    LogLikelihood,
+)
 from jaxuis._summaries.moments import Moments
 from jaxuis._summaries.summaries import Summaries, Table
 from jaxuis._summaries.summary import Summary
@@ -36,6 +41,7 @@ _CLASSES = [
     *(Estimate, InverseEstimate, SignedSample, Summary, Moments, BayesFactor, Status),
     *(Block, PIMHState, PIMHInfo, CoupledState, CoupledInfo, TaylorTuning, Interrupted),
     *(MonteCarlo, SnisAsymptotics, WeightReport, Layout, Summaries, Table),
+    *(LikelihoodFit, LikelihoodRatio, LogLikelihood),
     *(Proposal, WeightedProposal, Caveats, FitInfo, LaplaceInfo, AnnealedInfo, Mode),
     *(Elliptical, Diagonal, Path, _Foreign, Arranged),
 ]

@@ -18,6 +18,7 @@ LAYERS = [
     ["_summaries", "_state_space"],
     ["_inference"],
     ["_many"],
+    ["_mixed"],
     ["examples", "plots", "integrations"],
     ["_stored"],
     ["__init__", "__main__"],

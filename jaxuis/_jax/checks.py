@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -36,6 +37,15 @@ def check_probability(name: str, probability: Any) -> float:
             f"{name} must lie strictly between 0 and 1, but it is {probability}."
         )
     return float(probability)
+
+
+def check_positive(name: str, number: Any) -> None:
+    """Raise unless it is one number above zero."""
+    is_number = np.ndim(number) == 0 and np.asarray(number).dtype.kind in "fiu"
+    if not (is_number and number > 0):
+        raise ValueError(
+            f"{name} must be positive, and one number, but it is {number!r}."
+        )
 
 
 def check_key(key: Any) -> Array:

@@ -50,23 +50,24 @@ class Runs(NamedTuple):
 def run_chains(
     wave: Wave, proposals: Proposals, sizes: np.ndarray, dither: np.ndarray
 ) -> Runs:
-    """The mean of f, or log Z if f is empty, from `sizes` replicates.
+    """Each problem's answers, from `sizes` replicates.
 
     Each gets uniform noise, with `dither` as its standard deviation in f's unit.
     """
-    count, width = len(sizes), max(wave.targets.num_values, 1)
+    count, width = len(sizes), wave.targets.num_answers
     ends, statuses = np.cumsum(sizes), np.zeros(count, int)
     sums, long_meetings = np.zeros((5, count, width)), np.zeros((count, 32), int)
     for flat in stretches(ends[-1], _CALLS_AT_ONCE * wave.targets.num_sets):
         owners = np.searchsorted(ends, flat, side="right")
         replicates = flat - (ends - sizes)[owners]
-        end = _until_met(wave, proposals, owners, replicates)
-        np.maximum.at(statuses, owners, np.asarray(end.status, int))
-        totals, times = end.chains.total.astype(float), np.asarray(end.chains.time)
+        found, its_square, times, status = _replicates(
+            wave, proposals, owners, replicates
+        )
+        np.maximum.at(statuses, owners, status)
         uniforms = wave.uniforms(proposals.members[owners], replicates, width)
-        x = totals[:, :width] + 12**0.5 * dither[owners] * (uniforms - 0.5)
+        x = found + 12**0.5 * dither[owners] * (uniforms - 0.5)
         squares, firsts = x * x, np.flatnonzero(np.diff(owners, prepend=-1))
-        terms = x, squares, squares * x, squares**2, totals[:, -width:]
+        terms = x, squares, squares * x, squares**2, its_square
         sums[:, owners[firsts]] += [np.add.reduceat(term, firsts) for term in terms]
         long = np.flatnonzero(times > 2)  # shorter ones are no part of a tail
         for owner in np.unique(owners[long]):
@@ -90,8 +91,8 @@ def _from_sums(
     mean, second, third, fourth, mean_square = sums / sizes
     # The values were centred by the pilot, so these differences lose few digits.
     offset, centre, unit = proposals.origin
-    if not centre.size:
-        centre, unit = offset[:, None], np.ones_like(mean)
+    centre = np.column_stack([centre, offset])[:, : mean.shape[1]]
+    unit = np.column_stack([unit, np.ones_like(offset)])[:, : mean.shape[1]]
     fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
     variances = np.maximum([second - mean**2, mean_square - mean**2], 0)
     spread, _, kurtosis = standardise(unit, variances[0], third, fourth)
@@ -100,34 +101,61 @@ def _from_sums(
     return centre + unit * mean, error, kurtosis, unit * np.sqrt(variances[1])
 
 
+def _replicates(
+    wave: Wave, proposals: Proposals, owners: np.ndarray, replicates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Their answers, their estimates of f², their meeting times and their statuses."""
+    ends, count = (
+        _until_met(wave, proposals, owners, replicates),
+        wave.targets.num_values,
+    )
+    totals = np.hstack([end.chains.total for end in ends], dtype=float)
+    found = np.delete(totals, np.s_[count : 2 * count], axis=1)
+    times, statuses = np.max([(end.chains.time, end.status) for end in ends], axis=0)
+    return found, totals[:, count:], times, statuses
+
+
 def _until_met(
     wave: Wave, proposals: Proposals, owners: np.ndarray, replicates: np.ndarray
-) -> Progress:
-    """Every replicate takes two blocks, and then one more for as long as it needs."""
+) -> list[Progress]:
+    """Every replicate takes two blocks, and then one more for as long as it needs.
+
+    The mean of f has one pair of chains, and log Z another. They share their blocks.
+    """
     targets = wave.targets
     length = targets.num_sets // proposals.num_components
-    is_log_z = not targets.num_values
+    kinds = [False] * (targets.num_values > 0)
+    kinds += [True] * (targets.num_answers > targets.num_values)
 
-    def advance(rows: np.ndarray, state: Progress, turns: range) -> Progress:
+    def advance(
+        rows: np.ndarray, state: list[Progress], turns: range
+    ) -> list[Progress]:
         _, sample = wave.sampler(proposals, owners[rows], Stream.RUN)
         members, own = proposals.members[owners[rows]], replicates[rows]
         filled = trees.fill((members, own), targets.num_sets)
         for turn in turns:
             counters = wave.counters(filled[0], 1, Stream.ACCEPT, filled[1], turn)
             blocks = sample(own, np.full_like(own, turn))[1]
-            state = _feed(wave.key_words, counters[..., 0], state, blocks, is_log_z)
+            state = [
+                _feed(wave.key_words, counters[..., 0], pair, blocks, is_log_z)
+                for pair, is_log_z in zip(state, kinds, strict=True)
+            ]
         return state
 
-    def on_host(states: list[Progress], count: int) -> Progress:
+    def on_host(states: list[list[Progress]], count: int) -> list[Progress]:
         whole = trees.concatenate(
             [trees.take(trees.to_host(x), slice(length)) for x in states]
         )
         return trees.take(whole, slice(count))
 
-    fresh = _fresh(targets.num_sets, targets.num_values, targets.dtype)
+    def is_running(state: list[Progress]) -> np.ndarray:
+        return np.any([feeding.is_running(pair) for pair in state], axis=0)
+
+    widths = [1 if is_log_z else 2 * targets.num_values for is_log_z in kinds]
+    fresh = [_fresh(targets.num_sets, width, targets.dtype) for width in widths]
     states = [advance(rows, fresh, range(2)) for rows in stretches(len(owners), length)]
     progress = on_host(states, len(owners))
-    running, turn = np.flatnonzero(feeding.is_running(progress)), 2
+    running, turn = np.flatnonzero(is_running(progress)), 2
     while running.size:
         states = []
         for part in stretches(len(running), length):
@@ -136,13 +164,13 @@ def _until_met(
             states.append(advance(rows, state, range(turn, turn + 1)))
         after = on_host(states, len(running))
         trees.put_rows(progress, running, after)
-        running, turn = running[feeding.is_running(after)], turn + 1
+        running, turn = running[is_running(after)], turn + 1
     return progress
 
 
-def _fresh(count: int, num_values: int, dtype: np.dtype) -> Progress:
+def _fresh(count: int, width: int, dtype: np.dtype) -> Progress:
     """Replicates before their first block."""
-    value = jax.device_put(np.zeros((count, 2 * num_values or 1), dtype))
+    value = jax.device_put(np.zeros((count, width), dtype))
     empty = Block(jax.device_put(np.full(count, -np.inf, dtype)), value)
     zero, no = jax.device_put((np.zeros(count, np.int32), np.zeros(count, bool)))
     return Progress(feeding.Chains(empty, empty, value, zero, no), zero, zero, zero)
@@ -162,4 +190,5 @@ def _feed(
         beta = 1 - uniforms(counters.at[3].set(0))[0]
         blocks = temper(beta, Block(blocks.log_z, blocks.log_z[:, None]))
     feed = functools.partial(feeding.feed, rules, _LIMITS)
-    return jax.vmap(feed)(progress, blocks, uniforms(counters).T)
+    fed = jax.vmap(feed)(progress, blocks, uniforms(counters).T)
+    return trees.select(feeding.is_running(progress), fed, progress)

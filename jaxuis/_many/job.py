@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -43,8 +43,7 @@ class Job:
             return self._run(key, model, groups)
 
     def _run(self, key: Array, model: Model, groups: Groups) -> Summaries:
-        key_words = trees.to_host(jax.random.key_data(checks.check_key(key)))
-        workers, reading = Workers(self.devices), model.read(groups)
+        key, reading = checks.check_key(key), model.read(groups)
         request = self._request(model, reading)
         table = Table.blank(len(groups), len(reading.is_event))
         is_done = np.zeros(len(groups), bool)
@@ -65,46 +64,63 @@ class Job:
             )
 
         try:
-            waves = [*_waves(key_words, model, groups, len(workers))]
-            tasks: list[Task] = [lambda stop: rehearse(waves[0](stop), request)]
-            tasks += [lambda stop, make=make: work(make(stop)) for make in waves]
+            waves = Waves(model, groups, self.devices)
+            tasks = waves.tasks(key, lambda wave: rehearse(wave, request))[:1]
+            tasks += waves.tasks(key, work)
             with (
                 progress_bar(len(groups), self.progress, "problems") as advance,
-                contextlib.closing(workers.run(tasks)) as counts,
+                contextlib.closing(waves.workers.run(tasks)) as counts,
             ):
                 for count in counts:
                     advance(count or 0)
         except KeyboardInterrupt:
             partial = summaries(table)[is_done] if is_done.any() else None
-            raise Interrupted(partial, None) from None
-        return summaries(workers.gather(table))
+            advice = "its `labels` say which problems those are"
+            raise Interrupted(partial, None, advice) from None
+        return summaries(waves.workers.gather(table))
 
     def _request(self, model: Model, reading: Reading) -> Request:
-        if not self.max_cost > 0:
-            raise ValueError(f"max_cost must be positive, but it is {self.max_cost}.")
+        checks.check_positive("max_cost", self.max_cost)
         if not model.f and (self.tolerance is None or np.ndim(self.tolerance)):
             raise ValueError(
                 f"tolerance must be one number, but it is {self.tolerance}."
             )
-        goal = None
+        goal = np.full(len(reading.is_event), np.nan)
         if self.tolerance is not None:
             goal = flat_tolerance(self.tolerance, reading.layout) ** 2
         return Request(model.start, goal, reading.is_event, self.max_cost)
 
 
-def _waves(
-    key_words: np.ndarray, model: Model, groups: Groups, num_workers: int
-) -> Iterator[Callable[[threading.Event], Wave]]:
-    """Even shares of each width. A wave's data are laid out only when it begins."""
+class Waves:
+    """Even shares of the groups of each width, and the workers that take them.
 
-    def wave(
-        targets: Targets, width: int, numbers: np.ndarray, stop: threading.Event
-    ) -> Wave:
-        items = groups.padded(trees.fill(numbers, targets.capacity), width)
-        return Wave(targets, key_words, numbers, items, stop)
+    Attributes:
+        firsts: The number of each wave's first group.
+    """
 
-    for width, numbers in groups.by_width().items():
-        targets = Targets(model, model.start, groups.example(width))
-        rounds = -(-len(numbers) // (targets.capacity * num_workers))
-        for part in np.array_split(numbers, min(rounds * num_workers, len(numbers))):
-            yield functools.partial(wave, targets, width, part)
+    def __init__(
+        self, model: Model, groups: Groups, devices: Sequence[Any] | None
+    ) -> None:
+        self.model, self.groups, self.workers = model, groups, Workers(devices)
+        self._shares: list[tuple[Targets, int, np.ndarray]] = []
+        for width, numbers in groups.by_width().items():
+            targets, count = Targets(model, groups.example(width)), len(self.workers)
+            count *= -(-len(numbers) // (targets.capacity * count))
+            parts = np.array_split(numbers, min(count, len(numbers)))
+            self._shares += [(targets, width, part) for part in parts]
+        self.firsts = [numbers[0] for *_, numbers in self._shares]
+
+    def tasks(
+        self, key: Array, work: Callable[[Wave], Any], shared: PyTree = None
+    ) -> list[Task]:
+        """`work` on each wave, whose data are laid out only when it begins."""
+        key_words = trees.to_host(jax.random.key_data(key))
+        shared = self.model.shared if shared is None else shared
+
+        def task(
+            targets: Targets, width: int, numbers: np.ndarray, stop: threading.Event
+        ) -> Any:
+            items = self.groups.padded(trees.fill(numbers, targets.capacity), width)
+            return work(Wave(targets, key_words, numbers, items, shared, stop))
+
+        return [functools.partial(task, *share) for share in self._shares]

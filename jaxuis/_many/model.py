@@ -1,6 +1,5 @@
 """A user's prior, likelihood and f, as one function of a group's padded rows."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,16 +9,21 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
-from jaxuis._blocks.records import LogDensity, PyTree
+from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.layout import Layout, flatten_position
 from jaxuis._many.groups import Groups
+from jaxuis._summaries.reasons import Reason
+from jaxuis._summaries.text import name_labels
 from jaxuis.diagnostics._model import improper_warning
 
 LogLikelihood: TypeAlias = Callable[[PyTree, PyTree], Any]
-# Of a position, a group's padded rows, and whether each of those is real.
-OfGroup: TypeAlias = Callable[[PyTree, PyTree, Array], PyTree]
+# Of a position, a group's padded rows, whether each of those is real, and then whatever
+# all the groups share.
+OfGroup: TypeAlias = Callable[..., PyTree]
+# A flat position, `Groups.padded`, and what is shared.
+Arguments: TypeAlias = tuple[Array, PyTree, tuple[PyTree, ...]]
 
 
 class Reading(NamedTuple):
@@ -38,48 +42,82 @@ class Reading(NamedTuple):
     overflows: np.ndarray
     warnings: tuple[str, ...]
 
+    def refuse_faulty_rows(self, labels: np.ndarray, allow_missing: bool) -> None:
+        """For a total over the groups, which any one of them would spoil."""
+        faults = (
+            (
+                "a missing value",
+                self.has_gaps & (not allow_missing),
+                Reason.MISSING_DATA,
+            ),
+            ("an integer too large for 32 bits", self.overflows, Reason.ROUNDING),
+        )
+        for what, has_it, reason in faults:
+            if has_it.any():
+                raise ValueError(
+                    f"There is {what} in these groups: {name_labels(labels, has_it)}. {reason.advice}"
+                )
 
-def summed(log_prior: LogDensity, log_likelihood: LogLikelihood) -> OfGroup:
+
+def summed(
+    log_prior: Callable[..., Any], log_likelihood: Callable[..., Any]
+) -> OfGroup:
     """The log density of a group whose rows are independent."""
 
-    def log_density(x: PyTree, rows: PyTree, is_real: Array) -> Array:
+    def log_density(x: PyTree, rows: PyTree, is_real: Array, *shared: PyTree) -> Array:
         def term(row: PyTree) -> Array:
-            return checks.check_scalar("log_likelihood", log_likelihood(x, row))
+            found = log_likelihood(x, row, *shared)
+            return checks.check_scalar("log_likelihood", found)
 
         total = jnp.sum(jnp.where(is_real, jax.vmap(term)(rows), 0))
-        return total + checks.check_scalar("log_prior", log_prior(x))
+        return total + checks.check_scalar("log_prior", log_prior(x, *shared))
 
     return log_density
 
 
-@dataclasses.dataclass(eq=False)
 class Model:
-    """`f` is None if log Z is wanted. `start` is the initial position as a vector."""
+    """What to integrate, for each group.
 
-    log_density: OfGroup
-    f: OfGroup | None
-    initial_position: dataclasses.InitVar[PyTree]
+    Attributes:
+        f: None if only log Z is wanted.
+        start: The initial position, as a vector.
+        shared: An example of what all groups share. It may change between waves.
+    """
 
-    def __post_init__(self, initial_position: PyTree) -> None:
-        start, self._layout = flatten_position(initial_position)
+    def __init__(
+        self,
+        log_density: OfGroup,
+        f: OfGroup | None,
+        initial_position: PyTree,
+        shared: tuple[PyTree, ...] = (),
+    ) -> None:
+        self.log_density, self.f, self.shared = log_density, f, shared
+        self.wants_log_z = f is None
+        start, self.layout = flatten_position(initial_position)
         self.start = np.asarray(start, jnp.result_type(float))
         if not np.isfinite(start).all():
             raise ValueError(f"initial_position must be finite: {initial_position}.")
 
-    def __call__(self, arguments: tuple[Array, PyTree]) -> tuple[Array, Array]:
-        """The log density and the flat f, given a flat position and `Groups.padded`."""
-        flat, (rows, count) = arguments
-        log_density, value = self._both(flat, rows, count)
+    def __call__(self, arguments: Arguments) -> tuple[Array, Array]:
+        """The log density, and f as a vector."""
+        flat = arguments[0]
+        value = self.f and self._apply(self.f, arguments)
         parts = [jnp.asarray(x, flat.dtype).ravel() for x in jax.tree.leaves(value)]
-        return log_density.astype(flat.dtype), jnp.concatenate([flat[:0], *parts])
+        return self.density(arguments), jnp.concatenate([flat[:0], *parts])
+
+    def density(self, arguments: Arguments) -> Array:
+        """The log density alone, which is all that a search differentiates."""
+        return self._apply(self.log_density, arguments).astype(arguments[0].dtype)
 
     def read(self, groups: Groups) -> Reading:
         """Raise at a mistake that would spoil every problem."""
-        item = groups.example(int(groups.sizes.max()))
+
+        def both(item: PyTree) -> tuple[Array, PyTree]:
+            arguments = jnp.asarray(self.start), item, trees.as_jax(self.shared)
+            return self.density(arguments), self.f and self._apply(self.f, arguments)
+
         try:
-            traced = hoist(
-                lambda *item: self._both(jnp.asarray(self.start), *item), *item
-            )
+            traced = hoist(both, groups.example(int(groups.sizes.max())))
         except KeyError as error:
             if error.args[0] not in groups.left_out:
                 raise
@@ -110,11 +148,8 @@ class Model:
             () if self.f else tuple(improper_warning(jaxpr)),
         )
 
-    def _both(self, flat: Array, rows: PyTree, count: Array) -> tuple[Array, PyTree]:
-        given = (
-            self._layout.unflatten(flat),
-            rows,
-            jnp.arange(trees.length(rows)) < count,
-        )
+    def _apply(self, function: OfGroup, arguments: Arguments) -> PyTree:
+        flat, (rows, count), shared = arguments
+        is_real = jnp.arange(trees.length(rows)) < count
         with jax.default_matmul_precision("highest"):
-            return self.log_density(*given), self.f and self.f(*given)
+            return function(self.layout.unflatten(flat), rows, is_real, *shared)

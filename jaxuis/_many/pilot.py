@@ -30,7 +30,7 @@ class Pilot(NamedTuple):
     Attributes:
         centre: The mean of f. It and `deviation`, under the target, are flat.
         varies: Whether each coordinate is more than a constant with its rounding.
-        variance: That of a replicate: of f's mean, or else of log Z.
+        variance: That of a replicate, for each answer.
         skewness: That of a replicate.
         kurtosis: That of a block.
         heaviest: The draw with the largest weight.
@@ -50,11 +50,13 @@ class Pilot(NamedTuple):
     top: np.ndarray
 
 
-def adapted(wave: Wave, proposals: Proposals, is_free: np.ndarray) -> Proposals:
+def adapted(
+    wave: Wave, proposals: Proposals, is_free: np.ndarray, num_rounds: int | None = None
+) -> Proposals:
     """After some rounds of `refine`, for the components that are free to move."""
     targets, size = wave.targets, proposals.num_components
     shape = max(particles_for(targets.size) // SET_SIZE // size, _MIN_BLOCKS), size
-    for number in range(_ROUNDS if size == 1 else _MIXTURE_ROUNDS):
+    for number in range(num_rounds or (_ROUNDS if size == 1 else _MIXTURE_ROUNDS)):
         found = [
             (mixtures.adapt(parts, x.points, x.log_weights, shape, targets.df), count)
             for count, parts, x in wave.calls(
@@ -89,6 +91,7 @@ def varies(mean: np.ndarray, deviation: np.ndarray, dtype: np.dtype) -> np.ndarr
 
 
 def _examine(draws: Draws, is_event: np.ndarray) -> Pilot:
+    """`is_event` has an entry for each answer: those of f, and then perhaps log Z."""
     log_weights = np.asarray(draws.log_weights)
     (shares, log_z), count = shares_of(log_weights), log_weights.shape[1]
     values = np.asarray(draws.values, float)
@@ -110,14 +113,17 @@ def _examine(draws: Draws, is_event: np.ndarray) -> Pilot:
         if check_weights(log_weights[row]).warnings:
             reasons[row] = Reason.POOR_WEIGHTS
     # The tail of a bounded f is that of the weights.
-    is_odd = may_have_heavy_tail(terms) & is_random & ~is_event
+    is_odd = may_have_heavy_tail(terms) & is_random & ~is_event[: values.shape[1]]
     for row in np.flatnonzero(is_odd.any(axis=1) & (reasons == 0)):
         if _has_heavy_tail(values[row, is_odd[row]].T, shares[row]):
             reasons[row] = Reason.HEAVY_TAIL
 
-    if not values.shape[1]:  # for log Z, the terms are the weights themselves
-        terms, centre = (shares - 1 / count)[:, None], log_z[:, None]
-        deviation, is_random = np.ones_like(centre), np.ones(centre.shape, bool)
+    if len(is_event) > values.shape[1]:  # for log Z, the terms are the weights
+        terms = np.hstack([terms, (shares - 1 / count)[:, None]])
+        centre, deviation, is_random = (
+            np.pad(x, [(0, 0), (0, 1)], constant_values=last)
+            for x, last in ((centre, 0), (deviation, 1), (is_random, True))
+        )
 
     # To first order a replicate is the mean of two blocks, and a block a sum of terms.
     blocks = np.einsum("pmbn->pmb", terms.reshape(*terms.shape[:2], PILOT_BLOCKS, -1))

@@ -43,24 +43,23 @@ class Request(NamedTuple):
     """What the user asked for.
 
     Attributes:
-        start: The initial position, as a vector.
-        goal: The squared standard error to reach in each coordinate, if it was given.
-        is_event: Whether each coordinate of f is boolean.
+        start: The initial position as a vector, or a row for each problem.
+        goal: The squared standard error to reach in each answer; NaN for the default.
+        is_event: Whether each answer is the mean of a boolean.
     """
 
     start: np.ndarray
-    goal: np.ndarray | None
+    goal: np.ndarray
     is_event: np.ndarray
     max_cost: float
 
     def goal_for(self, deviation: np.ndarray, is_random: np.ndarray) -> np.ndarray:
         """Each problem's, given the spread of f under its posterior."""
-        if self.goal is not None:
-            return np.tile(self.goal, (len(deviation), 1))
-        return np.where(is_random, deviation**2 / _EXACT_DRAWS, np.inf)
+        default = np.where(is_random, deviation**2 / _EXACT_DRAWS, np.inf)
+        return np.where(np.isnan(self.goal), default, self.goal)
 
 
-class _Plans(NamedTuple):
+class Plans(NamedTuple):
     """Some problems' runs. `unreached` is the error that a far tail may add."""
 
     proposals: Proposals
@@ -70,17 +69,22 @@ class _Plans(NamedTuple):
     reasons: np.ndarray
 
 
-@np.errstate(all="ignore")  # a failed problem's NaN stays in its own row
 def solve(wave: Wave, request: Request) -> Table:
     """Every problem's answer and verdict."""
-    members = np.arange(len(wave.numbers))
-    atlas = Atlas(search.first_peaks(wave, request.start), members)
-    table = Table.blank(len(members), max(wave.targets.num_values, 1))
-    table.mean[:] = table.error[:] = table.deviation[:] = np.nan
-    table.reasons[search.is_unbounded(wave, members, atlas.peaks)] = Reason.IMPROPER
-    table.reasons[atlas.peaks.log_densities == -np.inf] = Reason.NO_START
+    return carry_out(wave, request, *make_plans(wave, request))
 
-    is_open = table.reasons == Reason.NONE
+
+@np.errstate(all="ignore")  # a failed problem's NaN stays in its own row
+def make_plans(wave: Wave, request: Request) -> tuple[list[Plans], np.ndarray]:
+    """Those for each size of mixture, and the reasons of the problems that get none."""
+    members, found = np.arange(len(wave.numbers)), []
+    atlas = Atlas(search.first_peaks(wave, request.start), members)
+    reasons = _first(
+        (atlas.peaks.log_densities == -np.inf) * Reason.NO_START,
+        search.is_unbounded(wave, members, atlas.peaks) * Reason.IMPROPER,
+    )
+
+    is_open = reasons == Reason.NONE
     for size in _NUM_COMPONENTS:
         is_last = size == MAX_COMPONENTS
         fits = is_last | (atlas.count(members) < max(size, 2))
@@ -92,9 +96,20 @@ def solve(wave: Wave, request: Request) -> Table:
             [_plan(wave, request, atlas, chosen[rows], size) for rows in at_once]
         )
         if (is_final := is_last | ~_may_gain(plans)).any():
-            found = _run(wave, request, trees.take(plans, is_final))
-            trees.put_rows(table, chosen[is_final], found)
+            found.append(trees.take(plans, is_final))
             is_open[chosen[is_final]] = False
+    return found, reasons
+
+
+@np.errstate(all="ignore")
+def carry_out(
+    wave: Wave, request: Request, plans: list[Plans], reasons: np.ndarray
+) -> Table:
+    table = Table.blank(len(reasons), wave.targets.num_answers)
+    table.mean[:] = table.error[:] = table.deviation[:] = np.nan
+    table.reasons[:] = reasons
+    for some in plans:
+        trees.put_rows(table, some.proposals.members, _run(wave, request, some))
     return table._replace(cost=wave.cost)
 
 
@@ -114,7 +129,7 @@ def rehearse(wave: Wave, request: Request) -> None:
 
 def _plan(
     wave: Wave, request: Request, atlas: Atlas, members: np.ndarray, size: int
-) -> _Plans:
+) -> Plans:
     """Adapt a mixture of this size for each of these problems, check it, size a run."""
     targets, (fits, is_free) = wave.targets, atlas.arrange(members, size)
     parts = mixtures.components(*(x.astype(targets.dtype) for x in fits[:2]))
@@ -139,7 +154,7 @@ def _plan(
         pilot.reasons,
         has_far_tail.any(axis=1) * Reason.HEAVY_TAIL,
     )
-    return _Plans(proposals, pilot, sizes, unreached, reasons)
+    return Plans(proposals, pilot, sizes, unreached, reasons)
 
 
 def _sizes(
@@ -162,24 +177,23 @@ def _dither(pilot: Pilot, block_size: int, sizes: Any) -> np.ndarray:
     return pilot.varies * (_DITHER / (effective * np.sqrt(sizes)))[:, None]
 
 
-def _may_gain(plans: _Plans) -> np.ndarray:
+def _may_gain(plans: Plans) -> np.ndarray:
     """Whether a larger mixture is worth trying."""
     effective = plans.pilot.ess_fraction * plans.proposals.block_size
     is_slow = (plans.sizes > _LONG_RUN) | (effective < _EFFECTIVE_PARTICLES)
     return (is_slow | (plans.reasons != 0)) & ~np.isin(plans.reasons, _HOPELESS)
 
 
-def _run(wave: Wave, request: Request, plans: _Plans) -> Table:
+def _run(wave: Wave, request: Request, plans: Plans) -> Table:
     """A problem with a fault runs only briefly, and a hopeless one not at all."""
     (proposals, pilot, sizes, unreached, reasons), dtype = plans, wave.targets.dtype
     cost = planning.TYPICAL_BLOCKS * proposals.block_size * sizes
     reasons = _first(reasons, (cost > request.max_cost) * Reason.OVER_BUDGET)
     is_run = ~np.isin(reasons, _HOPELESS)
     sizes = np.where(reasons == 0, sizes, _MIN_REPLICATES).astype(int) * is_run
-    if wave.targets.num_values:
-        unit = np.where(pilot.deviation >= np.finfo(dtype).tiny, pilot.deviation, 1)
-        origin = proposals.origin[0], pilot.centre.astype(dtype), unit.astype(dtype)
-        proposals = proposals._replace(origin=origin)
+    unit = np.where(pilot.deviation >= np.finfo(dtype).tiny, pilot.deviation, 1)
+    centre, unit = np.array([pilot.centre, unit], dtype)[..., : wave.targets.num_values]
+    proposals = proposals._replace(origin=(proposals.origin[0], centre, unit))
 
     runs = Runs(np.zeros_like(reasons), *np.full((4, *unreached.shape), np.nan))
     if is_run.any():
@@ -196,7 +210,7 @@ def _run(wave: Wave, request: Request, plans: _Plans) -> Table:
 
 
 def _verdict(
-    wave: Wave, request: Request, plans: _Plans, runs: Runs
+    wave: Wave, request: Request, plans: Plans, runs: Runs
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whole standard errors, and the faults that only they show."""
     pilot = plans.pilot

@@ -137,13 +137,14 @@ class Tail(NamedTuple):
         squares, log_q = mixtures.seen_from(parts, rays.points, df)
         dtype = rays.points.dtype
         logs = rays.log_densities - pilot.log_z[:, None].astype(dtype)
-        sizes = np.ones_like(logs[:, None])
-        if rays.values.size:
-            sizes = np.abs(rays.values - pilot.centre[..., None].astype(dtype))
-            sizes /= np.where(pilot.varies, pilot.deviation, np.inf)[..., None].astype(
-                dtype
-            )
-            sizes[~np.isfinite(sizes)] = 0
+        sizes = np.ones((*pilot.centre.shape, logs.shape[1]), dtype)
+        of_f = np.s_[:, : rays.values.shape[1]]
+        units = np.where(pilot.varies, pilot.deviation, np.inf)
+        centre, units = (
+            x[of_f][..., None].astype(dtype) for x in (pilot.centre, units)
+        )
+        sizes[of_f] = np.abs(rays.values - centre) / units
+        sizes[~np.isfinite(sizes)] = 0
         return cls(
             squares, np.exp(logs + rays.log_volumes), np.exp(logs - log_q), sizes
         )

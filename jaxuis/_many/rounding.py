@@ -44,7 +44,8 @@ def _measure(
         log_q = mixtures.seen_from(own.parts, points, wave.targets.df)[1]
         exact = log_densities - own.origin[0][:, None] - log_q
         found.append(_compare(draws, log_densities, exact, values))
-    return trees.concatenate(found)
+    # Log Z has the last column, whether or not it is wanted.
+    return trees.take(trees.concatenate(found), np.s_[:, : wave.targets.num_answers])
 
 
 def _compare(
@@ -61,18 +62,20 @@ def _compare(
     true, true_log_z = shares_of(np.where(is_lost, exact, log_weights + gaps))
     shift = np.sum(shares * gaps, axis=1, keepdims=True)
     spread = np.sqrt(np.sum(shares * (gaps - shift) ** 2, axis=1, keepdims=True))
-    if not values.shape[1]:
-        noise = np.linalg.norm(true - shares, axis=1, keepdims=True)
-        found = Rounding((log_z - true_log_z)[:, None], noise, spread)
-        moved = np.abs(true - shares).sum(axis=1, keepdims=True)
-        return found, np.abs(found.error) + moved
 
     rounded = np.where(np.isfinite(rounded), rounded, 0).astype(float)
     values = np.where(np.isfinite(values), values, rounded)
     centre = rounded @ shares[..., None]
     terms = shares[:, None] * (rounded - centre) - true[:, None] * (values - centre)
-    found = Rounding(terms.sum(axis=2), np.linalg.norm(terms, axis=2), spread)
-    return found, 2 * np.abs(terms).sum(axis=2)
+    errors = np.column_stack([terms.sum(axis=2), log_z - true_log_z])
+    bounds = np.column_stack(
+        [
+            2 * np.abs(terms).sum(axis=2),
+            np.abs(errors[:, -1]) + np.abs(true - shares).sum(axis=1),
+        ]
+    )
+    noise = np.linalg.norm(np.hstack([terms, (true - shares)[:, None]]), axis=2)
+    return Rounding(errors, noise, spread), bounds
 
 
 def _from_size_alone(proposals: Proposals, errors: np.ndarray) -> Rounding:
@@ -82,5 +85,5 @@ def _from_size_alone(proposals: Proposals, errors: np.ndarray) -> Rounding:
     half = np.finfo(offset.dtype).eps / 2
     grid = np.abs(parts.locs) / np.diagonal(parts.factors, axis1=1, axis2=2)
     spread = half * (np.abs(offset) + grid.max(axis=1))[:, None].astype(float)
-    error = half * np.abs(centre) if centre.size else spread
-    return Rounding(error.astype(float), np.zeros_like(errors), spread)
+    error = np.hstack([half * np.abs(centre), spread])[:, : errors.shape[1]]
+    return Rounding(error, np.zeros_like(errors), spread)

@@ -22,13 +22,13 @@ _MAX_DEAD_ENDS = 4  # searches in a sweep that find nothing new
 
 
 def first_peaks(wave: Wave, start: np.ndarray) -> Peaks:
-    """One for each problem of the wave."""
+    """One for each problem of the wave. They may share a start, or each have one."""
     members = np.arange(len(wave.numbers))
-    starts = np.tile(start, (len(members), 1))
+    starts = np.broadcast_to(start, (len(members), size := start.shape[-1]))
     peaks = _fit(wave, members, starts, MAX_ITERATIONS)
     # The start may be a saddle, or lie outside the support.
     if (lost := np.flatnonzero(~peaks.is_smooth)).size:
-        units = np.tile(np.eye(len(start), dtype=start.dtype), (len(lost), 1, 1, 1))
+        units = np.tile(np.eye(size, dtype=start.dtype), (len(lost), 1, 1, 1))
         around = mixtures.components(starts[lost, None], units)
         seen = rays.cast(wave, lost, around, nearest=0.1)
         highest = np.argsort(-seen.log_densities, axis=1)[:, :_NUM_STARTS]

@@ -21,6 +21,7 @@ from jaxuis._jax.compiling import fingerprint, program
 from jaxuis._jax.memory import map_first, map_in_memory
 from jaxuis._jax.widening import wide, widened
 from jaxuis._many.mixtures import SET_SIZE
+from jaxuis._many.model import Model
 from jaxuis.diagnostics._rounding import NO_FLOAT64
 from jaxuis.proposals._adaptive.climbing import Ascent
 from jaxuis.proposals._adaptive.refine import heavy_df, particles_for
@@ -32,30 +33,34 @@ _CLIMB_STEPS = 13  # enough to near a mode from a thousand standard deviations a
 _MIN_SETS = 128  # a round of adaptation for the largest mixture
 _SEARCHES = 16  # calls for a full wave, so that searching for a few problems is cheap
 
-# Of a flat position and one problem's data: the log density, and f as a vector.
-Function = Callable[[tuple[Array, PyTree]], tuple[Array, Array]]
-
 
 class Targets:
-    """`function`, traced once, and what is to be done with it.
+    """A model, traced once, and what is to be done with it.
 
     Attributes:
+        num_values: The coordinates of f.
+        num_answers: The same, and one more if log Z is wanted. That comes last.
         num_sets: The sets of particles in one call.
         capacity: The most problems in a wave, and the length of their table of data.
         search_size: The problems in one call of `newton` or `climb`.
         is_solver: Whether a wild point could take for ever to evaluate.
     """
 
-    def __init__(self, function: Function, start: np.ndarray, item: PyTree) -> None:
-        example = trees.as_jax((start, item))
-        self.traced = hoist(function, example)
-        self.dtype, self.size = start.dtype, len(start)
+    def __init__(self, model: Model, item: PyTree) -> None:
+        example = trees.as_jax((model.start, item, model.shared))
+        self.traced, density = hoist(model, example), hoist(model.density, example)
+        self.dtype, self.size = model.start.dtype, len(model.start)
         self.num_values = self.traced.output_types()[1].size
+        self.num_answers = self.num_values + model.wants_log_z
         self.is_solver = has_open_ended_work(self.traced.program.jaxpr)
         self.df = (default_df if self.is_solver else heavy_df)(self.size)
 
         word, jaxpr = self.dtype.itemsize, self.traced.program.jaxpr
-        set_bytes = SET_SIZE * sizing.footprint(jaxpr, [True] * len(jaxpr.invars))
+        is_own = jax.tree.map(lambda _: True, example[:2])
+        is_batched = jax.tree.leaves(
+            (is_own, jax.tree.map(lambda _: False, example[2]))
+        )
+        set_bytes = SET_SIZE * sizing.footprint(jaxpr, is_batched)
         numbers = max(SET_SIZE * (self.size + self.num_values) + 2 * self.size**2, 512)
         least = max(_MIN_SETS, particles_for(self.size) // SET_SIZE)
         self.num_sets = max(sizing.in_a_tile(word * numbers), least)
@@ -64,15 +69,15 @@ class Targets:
         tile = min(self.num_sets, sizing.in_cache(set_bytes))
 
         # Derivatives only guide the search, so their first order identifies it.
-        identity = fingerprint(_slopes, self.traced, *example)
-        self.newton = program(_newton, self.traced, identity=identity)
-        self.climb = program(_climb, self.traced, identity=identity)
+        identity = fingerprint(_slopes, density, *example)
+        self.newton = program(_newton, density, identity=identity)
+        self.climb = program(_climb, density, identity=identity)
         self.evaluate = _evaluator(self.traced, example, tile)
         self.evaluate_wide: Callable[..., Any] = _no_float64
         if self.dtype == np.float32:
             with jax.enable_x64(), contextlib.suppress(*NO_FLOAT64):
                 example = in_float64(jax.device_get(example))
-                exact = widened(self.traced, example, function)
+                exact = widened(self.traced, example, model)
                 self.evaluate_wide = _evaluator(exact, example, tile)
 
 
@@ -97,6 +102,7 @@ def _evaluate(
     function: Closure,
     tile: int,
     table: PyTree,
+    shared: PyTree,
     members: Array,
     points: Array,
     count: Array,
@@ -104,24 +110,29 @@ def _evaluate(
     """The density and f at the first `count` sets, each of shape (d, n)."""
 
     def of_set(item: PyTree, points: Array) -> tuple[Array, Array]:
-        at = hoist(lambda x: function((x, item)), points[:, 0])
+        at = hoist(lambda x: function((x, item, shared)), points[:, 0])
         log_densities, values = map_in_memory(at, points.T)
         return log_densities, values.T
 
     return map_first(of_set, table, members, points, count, tile)
 
 
-def _slopes(function: Closure, point: Array, item: PyTree) -> tuple[Array, Array]:
-    return value_and_gradient(lambda x: function((x, item))[0], point)(point)
+def _slopes(function: Closure, point: Array, *given: PyTree) -> tuple[Array, Array]:
+    return value_and_gradient(lambda x: function((x, *given)), point)(point)
 
 
 def _newton(
-    function: Closure, table: PyTree, members: Array, starts: Array, limits: Array
+    function: Closure,
+    table: PyTree,
+    shared: PyTree,
+    members: Array,
+    starts: Array,
+    limits: Array,
 ) -> tuple[Array, Array, Array]:
     """Where each search ends, the Laplace fit's factor, and whether it is a mode."""
 
     def search(item: PyTree, start: Array, limit: Array) -> tuple[Array, Array, Array]:
-        info = newton(lambda x: function((x, item))[0], start, None, limit).info
+        info = newton(lambda x: function((x, item, shared)), start, None, limit).info
         return info.mode, info.scale_factor, info.status == Status.OK
 
     return jax.vmap(search)(trees.take(table, members), starts, limits)
@@ -130,6 +141,7 @@ def _newton(
 def _climb(
     function: Closure,
     table: PyTree,
+    shared: PyTree,
     members: Array,
     starts: Array,
     bases: Array,
@@ -138,7 +150,7 @@ def _climb(
     """The ends of the climbs from each problem's starts, and the density there."""
 
     def of_problem(item: PyTree, starts: Array, basis: Array, box: Array) -> Any:
-        slopes = value_and_gradient(lambda x: function((x, item))[0], starts[0])
+        slopes = value_and_gradient(lambda x: function((x, item, shared)), starts[0])
         at = functools.partial(map_in_memory, slopes)
         ascent = Ascent(jnp, at, basis, (box[0][None], box[1][None]))
         first = ascent.start(starts)

@@ -84,6 +84,7 @@ class Wave:
     Attributes:
         numbers: Their places among all the problems, which seed their draws.
         items: Their data on the host, padded to the targets' capacity.
+        shared: What they all share.
         stop: Once it is set, the next call of the user's code raises.
         cost: Each one's weight evaluations so far.
     """
@@ -92,6 +93,7 @@ class Wave:
     key_words: np.ndarray
     numbers: np.ndarray
     items: PyTree
+    shared: PyTree
     stop: threading.Event
 
     def __post_init__(self) -> None:
@@ -149,7 +151,9 @@ class Wave:
             points = mixtures.draw(
                 self.key_words, counters.reshape(4, -1), parts, targets.df
             )
-            logs, values = targets.evaluate(self._table, of_sets, points, count)
+            logs, values = targets.evaluate(
+                self._table, self.shared, of_sets, points, count
+            )
             log_weights, made = mixtures.weigh(
                 parts, points, logs, values, origin, size, targets.df
             )
@@ -183,9 +187,17 @@ class Wave:
                 held, done = [], done + trees.length(whole)
 
     def at(
-        self, members: np.ndarray, points: np.ndarray, is_wide: bool = False
+        self,
+        members: np.ndarray,
+        points: np.ndarray,
+        is_wide: bool = False,
+        shared: PyTree = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and f at points of shape (problem, d, n)."""
+        """The log density and f at points of shape (problem, d, n).
+
+        `shared`, if given, stands in for the wave's own.
+        """
+        shared = self.shared if shared is None else shared
         targets, (_, size, count) = self.targets, points.shape
         each = -(-count // SET_SIZE)
         filled = points[..., trees.fill(np.arange(count), each * SET_SIZE)]
@@ -194,9 +206,10 @@ class Wave:
         with jax.enable_x64(is_wide or jax.enable_x64.value):
             program = targets.evaluate_wide if is_wide else targets.evaluate
             table = self._wide_table if is_wide else self._table
+            shared = in_float64(shared) if is_wide else shared
             sets = sets.astype(float if is_wide else targets.dtype)
             found = self._in_calls(
-                lambda count, *args: program(table, *args, np.int32(count)),
+                lambda count, *args: program(table, shared, *args, np.int32(count)),
                 targets.num_sets,
                 np.repeat(members, each).astype(np.int32),
                 sets,
@@ -209,7 +222,7 @@ class Wave:
     ) -> PyTree:
         """`targets.newton` or `targets.climb`, for any number of problems."""
         return self._in_calls(
-            lambda _, *args: program(self._table, *args),
+            lambda _, *args: program(self._table, self.shared, *args),
             self.targets.search_size,
             members.astype(np.int32),
             *(array.astype(self.targets.dtype) for array in arrays),

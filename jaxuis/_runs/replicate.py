@@ -20,18 +20,16 @@ class Interrupted(KeyboardInterrupt):
 
     Attributes:
         partial: What the call would have returned for the finished replicates or
-            problems, or None if there are none.
+            problems, or None if there are none. For a fit, the latest parameters.
         next_start: Pass this as `start`, with the same key, to go on. It is None for
             problems: pass the rows of those that are not among the finished `labels`.
     """
 
-    def __init__(self, partial: Any, next_start: int | None) -> None:
-        kept = "The finished work is in this exception's `partial`"
+    def __init__(self, partial: Any, next_start: int | None, advice: str = "") -> None:
+        where = "" if next_start is None else f" before replicate {next_start}"
+        advice = advice or f"pass start={next_start} to go on"
         super().__init__(
-            f"Stopped. {kept}, and its `labels` say which problems those are."
-            if next_start is None
-            else f"Stopped before replicate {next_start}. {kept}; pass "
-            f"start={next_start} to go on."
+            f"Stopped{where}. The finished work is in this exception's `partial`; {advice}."
         )
         self.partial = partial
         self.next_start = next_start

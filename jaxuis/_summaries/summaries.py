@@ -16,12 +16,13 @@ from jaxuis._optional import require
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import (
     coordinate_names,
+    name_labels,
     number_format,
     tabulate,
     warning_lines,
 )
 
-_PROBLEMS_SHOWN, _COORDINATES_SHOWN, _LABELS_NAMED = 6, 3, 5
+_PROBLEMS_SHOWN, _COORDINATES_SHOWN = 6, 3
 
 
 class Table(NamedTuple):
@@ -109,11 +110,8 @@ class Summaries:
         labels, reasons = self._several.labels, self._several._table.reasons
         found = []
         for reason in map(Reason, np.unique(reasons[reasons != Reason.NONE])):
-            own = labels[reasons == reason]
-            names = ", ".join(map(str, own[:_LABELS_NAMED]))
-            names += ", ..." * (len(own) > _LABELS_NAMED)
-            count = f"{len(own):,} of {len(labels):,}"
-            found.append(f'"{reason.label}" in {count} ({names}). {reason.advice}')
+            named = name_labels(labels, reasons == reason)
+            found.append(f'"{reason.label}" in {named}. {reason.advice}')
         return (*self._notes, *found)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:

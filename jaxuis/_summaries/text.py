@@ -10,6 +10,16 @@ import numpy as np
 from jaxuis._jax.layout import Layout
 
 MAX_ROWS = 40
+_LABELS_NAMED = 5
+
+
+def name_labels(labels: np.ndarray, chosen: np.ndarray) -> str:
+    """As in "2 of 30 (a, b)"."""
+    own = labels[chosen]
+    names = ", ".join(map(str, own[:_LABELS_NAMED])) + ", ..." * (
+        len(own) > _LABELS_NAMED
+    )
+    return f"{len(own):,} of {len(labels):,} ({names})"
 
 
 def name_coordinates(layout: Layout, chosen: np.ndarray, root: str = "value") -> str:

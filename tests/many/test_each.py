@@ -82,7 +82,8 @@ def test_the_chains_remove_the_bias_of_a_poor_proposals_blocks(f, size):
         return jnp.where((x > 0) & (x < 2), 3 * x - jnp.exp(x), -jnp.inf)
 
     model, table = Model(log_density, f, 0.0), groups.read_groups([0.0], None)
-    wave = next(job._waves(np.uint32([1, 2]), model, table, 1))(threading.Event())
+    key = jax.random.wrap_key_data(np.uint32([1, 2]))
+    wave = job.Waves(model, table, None).tasks(key, lambda x: x)[0](threading.Event())
     locs, factors = np.full((1, size, 1), -3, "f"), np.ones((1, size, 1, 1), "f")
     parts = mixtures.components(locs, factors)
     proposals = Proposals.of(wave, np.arange(1), parts, np.zeros(1))
@@ -238,5 +239,5 @@ def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkey
 
     monkeypatch.setattr(sizing, "_CPU", sizing._ACCELERATOR)
     model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)
-    sized = targets.Targets(model, model.start, ((np.zeros(12),), np.int32(12)))
+    sized = targets.Targets(model, ((np.zeros(12),), np.int32(12)))
     assert sized.num_sets * mixtures.SET_SIZE > 10**6 and sized.search_size > 1000

@@ -1,0 +1,1 @@
+"""Maximum likelihood for groups that each have their own latent variables."""

@@ -1,0 +1,123 @@
+"""Newton's method on fixed draws, with new proposals at every step.
+
+The Hessian comes from differences of the score. So one compiled program serves for all,
+and the density needs only one derivative, as if it calls a solver or has a kink.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxuis._mixed.quadratic import Quadratic, difference_widths, reach
+from jaxuis._mixed.surface import Anchor, Goals, Stencil, Surface
+from jaxuis._summaries.text import name_labels
+
+# Of the score, in standard errors: the climb ends within its noise, between these.
+_FINEST, _COARSEST = 0.02, 0.3
+_HESSIAN_ERROR = 0.25  # with more, the steps would stray, so the next takes more draws
+_MOST_BLOCKS = 32
+_SHRINK = 0.3  # of a step that is refused
+_LEAST_GAIN, _PATIENCE = 1e-3, 8  # so many steps that gain so little end the climb
+
+
+class Point(NamedTuple):
+    """The likelihood around an anchor, as fixed draws show it."""
+
+    anchor: Anchor
+    quadratic: Quadratic
+    log_likelihood: float
+    error: float
+    num_blocks: int
+
+
+def first_point(surface: Surface) -> Point:
+    """Raise if the initial parameters will not do."""
+    anchor = surface.anchor(surface.model.params, surface.first_anchor(), None)
+    count, blocks = len(anchor.params), _least_blocks(surface)
+    stencil = Stencil(np.zeros((0, count)), np.ones((1, 1)), np.eye(count), blocks)
+    sums, is_usable, _ = surface.survey(anchor, stencil)
+    if not is_usable.all():
+        raise ValueError(
+            "At initial_params, the log density or its gradient is not finite, at initial_position or around it, in these groups: "
+            f"{name_labels(surface.waves.groups.labels, ~is_usable)}. Check that their rows lie in the "
+            "likelihood's support, or start elsewhere. A scale must start above zero, "
+            "and is best given as its log."
+        )
+    # Until there is a Hessian, the information if x were seen stands in.
+    basis = np.diag((np.diag(sums.complete) + reach(anchor.params) ** -2) ** -0.5)
+    point = look(surface, anchor, basis, blocks)
+    if point is None:
+        raise ValueError(
+            "The log density is not finite just beside initial_params. Start further "
+            "inside the parameters' range, or transform them so that it has no edge."
+        )
+    return point
+
+
+def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
+    """The best point after each step, until the top. With `goals`, search thoroughly."""
+    fraction, idle = 1.0, 0
+    while idle < _PATIENCE:
+        here = point.quadratic
+        ascent = here.ascent()
+        if np.all(np.abs(ascent) < np.clip(here.score_error / 2, _FINEST, _COARSEST)):
+            return
+        step = fraction * here.within_reach(ascent)
+        anchor = surface.anchor(here.params + step, point.anchor, goals)
+        trial = look(surface, anchor, here.basis, _blocks_after(surface, point))
+        gain = -np.inf if trial is None else _gain(point, trial)
+        idle = 0 if gain > _LEAST_GAIN else idle + (1 if gain > -1 else 0.5)
+        if trial is not None and gain > 0:
+            point, fraction = trial, min(fraction / _SHRINK, 1)
+        else:
+            fraction *= _SHRINK
+        yield point
+
+
+def look(
+    surface: Surface, anchor: Anchor, basis: np.ndarray, num_blocks: int
+) -> Point | None:
+    """None if anything there is not finite."""
+    count, eps = len(basis), surface.model.eps
+    widths = difference_widths(anchor.params, basis, eps)
+    contrasts = np.eye(1 + count)
+    contrasts[1:] = (contrasts[0] - contrasts[1:]) / widths[:, None]
+    stencil = Stencil((basis * widths).T, contrasts, basis, num_blocks)
+    sums, is_usable, _ = surface.survey(anchor, stencil)
+    if not (is_usable.all() and all(np.isfinite(x).all() for x in sums)):
+        return None
+    value, error = sums.value, sums.error
+    found = Quadratic(
+        anchor.params, basis, value[0, 1:], error[0, 1:], value[1:, 1:], error[1:, 1:]
+    )
+    noise = error[0, 0] + eps * abs(value[0, 0])
+    return Point(
+        anchor, found.whitened(sums.complete, eps), value[0, 0], noise, num_blocks
+    )
+
+
+def _gain(old: Point, new: Point) -> float:
+    """Where noise hides it, the scores at both ends of the step tell it."""
+    seen = new.log_likelihood - old.log_likelihood
+    if abs(seen) > 3 * min(old.error, new.error):
+        return seen
+    step = new.anchor.params - old.anchor.params
+    ends = old.quadratic, new.quadratic
+    return sum(x.score @ np.linalg.solve(x.basis, step) for x in ends) / 2
+
+
+def _least_blocks(surface: Surface) -> int:
+    """Two halves, and some draws for each coefficient of the transport."""
+    return scaled_blocks(2, surface.size / 4)
+
+
+def _blocks_after(surface: Surface, point: Point) -> int:
+    excess = point.quadratic.information_error.max() / _HESSIAN_ERROR
+    wanted = scaled_blocks(point.num_blocks // 2, min(2 * excess, 4))
+    return max(min(wanted, _MOST_BLOCKS), _least_blocks(surface))
+
+
+def scaled_blocks(num_blocks: int, factor: float) -> int:
+    """At least so many times more, as a power of two."""
+    return num_blocks * 2 ** int(np.ceil(np.log2(max(factor, 1))))

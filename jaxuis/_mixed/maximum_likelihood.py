@@ -1,0 +1,166 @@
+"""`maximum_likelihood`: climb, finish, and go on if that was not enough."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks.records import PyTree
+from jaxuis._jax import checks
+from jaxuis._many.groups import read_groups
+from jaxuis._many.job import Waves
+from jaxuis._mixed import verdict
+from jaxuis._mixed.climb import climb, first_point, look
+from jaxuis._mixed.finish import Finish, finish, goals_at
+from jaxuis._mixed.model import ScoreModel
+from jaxuis._mixed.surface import Surface
+from jaxuis._runs.progress import progress_bar
+from jaxuis._runs.replicate import Interrupted
+from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
+from jaxuis._summaries.summaries import Summaries, Table
+
+_MAX_ROUNDS = 3
+# The default budget of weight evaluations for a run: in all, but at least this for each.
+_TOTAL_COST, _GROUP_COST = 2e8, 2e5
+
+
+def maximum_likelihood(
+    key: Array,
+    log_prior: Callable[[PyTree, PyTree], Any],
+    log_likelihood: Callable[[PyTree, PyTree, PyTree], Any],
+    data: Any,
+    initial_position: PyTree,
+    initial_params: PyTree,
+    *,
+    groups: Any = None,
+    tolerance: float = 0.03,
+    max_iterations: int = 200,
+    max_cost: float | None = None,
+    allow_missing: bool = False,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> LikelihoodFit:
+    """The exact maximum likelihood fit of a mixed or latent-variable model.
+
+    Each group of rows has its own latent x, which is integrated out. All share `params`.
+    The groups must be independent, so crossed effects are not covered.
+
+    Args:
+        key: A PRNG key.
+        log_prior: `log_prior(x, params)` is the log density of one group's x. Keep every
+            term that depends on `params`.
+        log_likelihood: `log_likelihood(x, row, params)` returns a scalar, for one row.
+        data: A pytree of arrays with rows on the first axis, or a DataFrame.
+        initial_position: Where the search for each x starts: a pytree of real arrays.
+        initial_params: Where the climb starts: another such pytree. To go on from a fit,
+            pass its `params`.
+        groups: A label for each row, or the name of the column that has them.
+        tolerance: The Monte Carlo error to reach in each estimate, in standard errors.
+        max_iterations: The most steps of a climb.
+        max_cost: The budget of weight evaluations, for one group's run. By default the
+            groups share 200 million, and each has at least 200,000.
+        allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
+        devices: Devices to share the groups, as for `estimate_each`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
+
+    Returns:
+        The estimates and their errors. Its `warnings` are empty if all is well.
+
+    Raises:
+        ValueError: If some group has a missing value, or no finite density at the start.
+        Interrupted: On Ctrl-C, with the latest `params` as its `partial`.
+
+    References:
+        Geyer (1994). On the convergence of Monte Carlo maximum likelihood calculations.
+
+    Examples:
+        >>> from jax.scipy.stats import norm
+        >>> def log_likelihood(x, y, params):  # a random intercept, and unit noise
+        ...     return norm.logpdf(y, params["mean"] + jnp.exp(params["log_sd"]) * x)
+        >>> fit = uis.maximum_likelihood(
+        ...     jax.random.key(0), lambda x, params: norm.logpdf(x), log_likelihood,
+        ...     [1, 2, 4, 5, 7, 8], 0.0, {"mean": 0, "log_sd": 0},
+        ...     groups=["a", "a", "b", "b", "c", "c"],
+        ... )
+        >>> round(float(fit.params["mean"]), 1), fit.warnings
+        (4.5, ())
+    """
+    key, table = checks.check_key(key), read_groups(data, groups)
+    checks.check_positive("tolerance", tolerance)
+    max_iterations = checks.check_count("max_iterations", max_iterations, minimum=0)
+    if max_cost is None:
+        max_cost = max(_TOTAL_COST / len(table), _GROUP_COST)
+    checks.check_positive("max_cost", max_cost)
+
+    with jax.set_mesh(None), progress_bar(None, progress, "integrals") as advance:
+        model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
+        model.read(table).refuse_faulty_rows(table.labels, allow_missing)
+        surface = Surface(
+            model, Waves(model, table, devices), jax.random.fold_in(key, 0), advance
+        )
+        return _fit(key, surface, tolerance, max_iterations, max_cost)
+
+
+@np.errstate(all="ignore")
+def _fit(
+    key: Array, surface: Surface, tolerance: float, max_iterations: int, max_cost: float
+) -> LikelihoodFit:
+    """A later round climbs with the proposals that passed the checks, such as mixtures."""
+    model, goals, count = surface.model, None, 0
+    params = model.params
+    try:
+        top = first_point(surface)
+        for number in range(1, 1 + _MAX_ROUNDS):
+            steps = climb(surface, top, goals)
+            for top in itertools.islice(steps, max_iterations - count):
+                params, count = top.anchor.params, count + 1
+            goals = goals_at(surface, top.quadratic, tolerance, max_cost)
+            end = finish(jax.random.fold_in(key, number), surface, top, goals)
+            faults = verdict.faults(surface, end, tolerance, count == max_iterations)
+            if (
+                number == _MAX_ROUNDS
+                or count == max_iterations
+                or not verdict.may_improve(faults)
+            ):
+                break
+            params, blocks = end.params, end.summit.num_blocks
+            anchor = surface.anchor(params, end.anchor, goals)
+            top = look(surface, anchor, end.summit.quadratic.basis, blocks) or top
+    except KeyboardInterrupt:
+        partial = model.params_layout.unflatten(params)
+        raise Interrupted(partial, None, "pass it as initial_params to go on") from None
+    return _result(surface, end, faults, count)
+
+
+def _result(
+    surface: Surface, end: Finish, faults: verdict.Faults, count: int
+) -> LikelihoodFit:
+    model, groups, here = surface.model, surface.waves.groups, end.summit.quadratic
+    table, drift = end.table, end.summit.drift
+    mean, error, deviation = (x[:, : surface.size] for x in table[:3])
+    reasons = np.where(
+        np.isin(table.reasons, verdict.HARMLESS), 0, table.reasons
+    ).astype(np.uint8)
+    table = Table(
+        mean + drift[:, 0], error.copy(), deviation + drift[:, 1], reasons, *table[4:]
+    )
+    posteriors = Summaries(groups.labels, table, model.layout)
+    basis = np.where(verdict.has_no_peak(faults)[:, None], np.nan, here.basis)
+    return LikelihoodFit(
+        basis @ basis.T,
+        LogLikelihood(*map(float, end.log_likelihood)),
+        posteriors,
+        len(groups.order),
+        count,
+        (
+            *verdict.worded(surface, faults),
+            *map(verdict.UNTRUSTED.format, posteriors.warnings),
+        ),
+        end.params,
+        end.monte_carlo_errors * np.linalg.norm(basis, axis=1),
+        model.params_layout,
+    )
