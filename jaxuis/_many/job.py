@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -99,12 +100,17 @@ class Waves:
     """
 
     def __init__(
-        self, model: Model, groups: Groups, devices: Sequence[Any] | None
+        self,
+        model: Model,
+        groups: Groups,
+        devices: Sequence[Any] | None,
+        most_sets: float = math.inf,
     ) -> None:
         self.model, self.groups, self.workers = model, groups, Workers(devices)
         self._shares: list[tuple[Targets, int, np.ndarray]] = []
         for width, numbers in groups.by_width().items():
-            targets, count = Targets(model, groups.example(width)), len(self.workers)
+            targets = Targets(model, groups.example(width), most_sets)
+            count = len(self.workers)
             count *= -(-len(numbers) // (targets.capacity * count))
             parts = np.array_split(numbers, min(count, len(numbers)))
             self._shares += [(targets, width, part) for part in parts]

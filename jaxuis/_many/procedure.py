@@ -46,16 +46,18 @@ class Request(NamedTuple):
         start: The initial position as a vector, or a row for each problem.
         goal: The squared standard error to reach in each answer; NaN for the default.
         is_event: Whether each answer is the mean of a boolean.
+        exact_draws: The default is the error of so many.
     """
 
     start: np.ndarray
     goal: np.ndarray
     is_event: np.ndarray
     max_cost: float
+    exact_draws: float = _EXACT_DRAWS
 
     def goal_for(self, deviation: np.ndarray, is_random: np.ndarray) -> np.ndarray:
         """Each problem's, given the spread of f under its posterior."""
-        default = np.where(is_random, deviation**2 / _EXACT_DRAWS, np.inf)
+        default = np.where(is_random, deviation**2 / self.exact_draws, np.inf)
         return np.where(np.isnan(self.goal), default, self.goal)
 
 

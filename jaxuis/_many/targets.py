@@ -6,6 +6,7 @@ compiled is the library's own, and so is shared between widths, models and calls
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +47,7 @@ class Targets:
         is_solver: Whether a wild point could take for ever to evaluate.
     """
 
-    def __init__(self, model: Model, item: PyTree) -> None:
+    def __init__(self, model: Model, item: PyTree, most_sets: float = math.inf) -> None:
         example = trees.as_jax((model.start, item, model.shared))
         self.traced, density = hoist(model, example), hoist(model.density, example)
         self.dtype, self.size = model.start.dtype, len(model.start)
@@ -63,7 +64,9 @@ class Targets:
         set_bytes = SET_SIZE * sizing.footprint(jaxpr, is_batched)
         numbers = max(SET_SIZE * (self.size + self.num_values) + 2 * self.size**2, 512)
         least = max(_MIN_SETS, particles_for(self.size) // SET_SIZE)
-        self.num_sets = max(sizing.in_a_tile(word * numbers), least)
+        self.num_sets = max(
+            int(min(sizing.in_a_tile(word * numbers), most_sets)), least
+        )
         self.capacity = min(self.num_sets, 4 * sizing.in_a_tile(set_bytes))
         self.search_size = max(self.capacity // _SEARCHES, 1)
         tile = min(self.num_sets, sizing.in_cache(set_bytes))

@@ -9,14 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.quadratic import Quadratic, difference_widths, reach
-from jaxuis._mixed.surface import Anchor, Goals, Stencil, Surface
+from jaxuis._mixed.stein import pairs
+from jaxuis._mixed.surface import Anchor, Goals, Surface
 from jaxuis._summaries.text import name_labels
 
 # Of the score, in standard errors: the climb ends within its noise, between these.
 _FINEST, _COARSEST = 0.02, 0.3
 _HESSIAN_ERROR = 0.25  # with more, the steps would stray, so the next takes more draws
+_NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32
+_ASTRAY = 2  # a standard error, over a step's reach, that may mean a false plateau
 _SHRINK = 0.3  # of a step that is refused
 _LEAST_GAIN, _PATIENCE = 1e-3, 8  # so many steps that gain so little end the climb
 
@@ -56,14 +60,37 @@ def first_point(surface: Surface) -> Point:
 
 
 def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
-    """The best point after each step, until the top. With `goals`, search thoroughly."""
+    """The best point after each step, until the top. With `goals`, search thoroughly.
+
+    A variance can collapse while the means are still far off, and then be stuck. So
+    parameters that end on a plateau go back to their initial values, for a second try.
+    """
+    top = point
+    for top in _ascend(surface, point, goals):
+        yield top
+    here = top.quadratic
+    is_astray = here.standard_errors > _ASTRAY * reach(here.params)
+    if goals or not is_astray.any():
+        return
+    params = np.where(is_astray, surface.model.params, here.params)
+    basis = np.where(is_astray[:, None] | is_astray, point.quadratic.basis, here.basis)
+    anchor = surface.anchor(params, top.anchor, None)
+    if again := look(surface, anchor, basis, point.num_blocks):
+        for other in _ascend(surface, again, None):
+            is_higher = (
+                other.log_likelihood > top.log_likelihood + top.error + other.error
+            )
+            yield other if is_higher else top
+
+
+def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
     fraction, idle = 1.0, 0
     while idle < _PATIENCE:
         here = point.quadratic
-        ascent = here.ascent()
-        if np.all(np.abs(ascent) < np.clip(here.score_error / 2, _FINEST, _COARSEST)):
+        score, information = here.uphill()
+        if np.all(np.abs(score) < np.clip(here.score_error / 2, _FINEST, _COARSEST)):
             return
-        step = fraction * here.within_reach(ascent)
+        step = fraction * here.within_reach(score, information)
         anchor = surface.anchor(here.params + step, point.anchor, goals)
         trial = look(surface, anchor, here.basis, _blocks_after(surface, point))
         gain = -np.inf if trial is None else _gain(point, trial)
@@ -109,11 +136,12 @@ def _gain(old: Point, new: Point) -> float:
 
 def _least_blocks(surface: Surface) -> int:
     """Two halves, and some draws for each coefficient of the transport."""
-    return scaled_blocks(2, surface.size / 4)
+    return scaled_blocks(2, (surface.size + len(pairs(surface.size)[0])) / 12)
 
 
 def _blocks_after(surface: Surface, point: Point) -> int:
-    excess = point.quadratic.information_error.max() / _HESSIAN_ERROR
+    is_near = np.abs(point.quadratic.score).max() < _NEAR
+    excess = is_near * point.quadratic.information_error.max() / _HESSIAN_ERROR
     wanted = scaled_blocks(point.num_blocks // 2, min(2 * excess, 4))
     return max(min(wanted, _MOST_BLOCKS), _least_blocks(surface))
 

@@ -12,17 +12,19 @@ from jax import Array
 from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.procedure import Request
 from jaxuis._mixed.climb import Point, scaled_blocks
+from jaxuis._mixed.differences import Stencil, Sums
 from jaxuis._mixed.quadratic import SURE, Quadratic, difference_widths
-from jaxuis._mixed.surface import Anchor, Goals, Stencil, Sums, Surface
+from jaxuis._mixed.surface import Anchor, Goals, Surface
 from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import NO_FLOAT64
 
-_CHAINS_SHARE = 0.8  # of the tolerance; the rest is for the way that is left
-# The log likelihood's error, over the tolerance. With more groups than these it grows as
-# their root, so that the time stays linear.
-_LOG_LIKELIHOOD_ERROR, _MANY_GROUPS = 1.4, 1000
+# Goals for the total error of the score and of the log likelihood, over the tolerance. A
+# group's run is sized with margins, and so ends with under two thirds of its goal.
+_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.25, 2.2
+_MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays linear
+_EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
 _RELATIVE_ERROR = 0.01  # the aim, for a standard error
-_MAX_SURVEYS = 5
+_MAX_SURVEYS, _MOST_BLOCKS = 5, 1024
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has over twice as much.
 _MOST_BEND = 20
@@ -86,11 +88,13 @@ def goals_at(
     goal = np.concatenate(
         [
             np.full(surface.size, np.nan),
-            np.full(count, (_CHAINS_SHARE * tolerance) ** 2 / num_groups),
-            [(_LOG_LIKELIHOOD_ERROR * tolerance) ** 2 / min(num_groups, _MANY_GROUPS)],
+            np.full(count, (_SCORE_GOAL * tolerance) ** 2 / num_groups),
+            [(_LOG_LIKELIHOOD_GOAL * tolerance) ** 2 / min(num_groups, _MANY_GROUPS)],
         ]
     )
-    request = Request(surface.model.start, goal, np.zeros(len(goal), bool), max_cost)
+    request = Request(
+        surface.model.start, goal, np.zeros(len(goal), bool), max_cost, _EXACT_DRAWS
+    )
     return Goals(request, surface.model.rounded(units))
 
 
@@ -131,9 +135,11 @@ def _summit(
     """Step on, with more and more draws, until the standard errors are precise."""
     here = top.quadratic._replace(score=score @ top.quadratic.basis)
     step, blocks = here.score, 2 * top.num_blocks
-    most = max_cost / (SET_SIZE * (2 * len(score) + 2))
+    most = min(max_cost / (SET_SIZE * (2 * len(score) + 3)), _MOST_BLOCKS)
     for _ in range(_MAX_SURVEYS):
-        params = surface.model.rounded(here.params + here.within_reach(step))
+        params = surface.model.rounded(
+            here.params + here.within_reach(step, np.eye(len(step)))
+        )
         summit = _expand(surface, anchor, params, here.basis, score, blocks)
         change = np.linalg.solve(here.basis, summit.quadratic.basis)
         here, step = summit.quadratic, summit.last_step

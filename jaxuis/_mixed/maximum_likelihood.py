@@ -23,6 +23,7 @@ from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
 from jaxuis._summaries.summaries import Summaries, Table
 
 _MAX_ROUNDS = 3
+_LEAST_SETS = 512  # in a call of the user's code
 # The default budget of weight evaluations for a run: in all, but at least this for each.
 _TOTAL_COST, _GROUP_COST = 2e8, 2e5
 
@@ -99,9 +100,11 @@ def maximum_likelihood(
     with jax.set_mesh(None), progress_bar(None, progress, "integrals") as advance:
         model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
         model.read(table).refuse_faulty_rows(table.labels, allow_missing)
-        surface = Surface(
-            model, Waves(model, table, devices), jax.random.fold_in(key, 0), advance
+        # A step needs only a few sets for each group, and an empty place costs time.
+        waves = Waves(
+            model, table, devices, max(2 ** len(table).bit_length(), _LEAST_SETS)
         )
+        surface = Surface(model, waves, jax.random.fold_in(key, 0), advance)
         return _fit(key, surface, tolerance, max_iterations, max_cost)
 
 

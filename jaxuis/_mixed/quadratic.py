@@ -10,6 +10,7 @@ _WIDTH = 0.03  # of a difference, in standard errors
 _REACH, _DIFFERENCE_REACH = 1.0, 0.05
 _LEAST_DIGITS = 100  # a difference spans so many of the parameters' last digits
 _LEAST_CURVATURE = 1e-4  # in the last basis, which thus grows at most a hundredfold
+_BISECTIONS = 24  # for the log of the least damping that keeps a step within reach
 SURE = 4  # standard errors of Monte Carlo
 
 
@@ -60,25 +61,35 @@ class Quadratic(NamedTuple):
         """How each parameter moves along the basis, in its own standard errors."""
         return self.basis / self.standard_errors[:, None]
 
-    def ascent(self) -> np.ndarray:
-        """Newton's step along the basis, but a long one out of a saddle."""
+    def uphill(self) -> tuple[np.ndarray, np.ndarray]:
+        """The score and information to step by.
+
+        Only a curvature that is surely negative stays so. Its direction gets a slope,
+        since a saddle has none.
+        """
         curvatures, axes = np.linalg.eigh(self.information)
         errors = np.sqrt(np.sum(self.information_error**2 @ axes**2 * axes**2, axis=0))
         slopes = self.score @ axes
         is_convex = curvatures < -np.maximum(0.5, SURE * errors)
-        return axes @ np.copysign(np.maximum(np.abs(slopes), is_convex), slopes)
+        slopes = np.copysign(np.maximum(np.abs(slopes), is_convex), slopes)
+        return axes @ slopes, axes * np.where(is_convex, -1, 1) @ axes.T
 
-    def within_reach(self, step: np.ndarray) -> np.ndarray:
-        """As a change of the parameters, damped as by Levenberg and Marquardt."""
+    def within_reach(self, score: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """Newton's change of the parameters, damped as by Levenberg and Marquardt."""
         relative = self.basis / reach(self.params)[:, None]
-        _, sizes, axes = np.linalg.svd(relative)
-        damped, damping = step, 0.1 / sizes[0] ** 2
-        while np.abs(relative @ damped).max() > 1:
-            damped, damping = (
-                axes @ step / (1 + damping * sizes**2) @ axes,
-                1.3 * damping,
+        step, bounds = 0 * score, [-60.0, 60.0]
+        for _ in range(_BISECTIONS):
+            middle = np.mean(bounds)
+            curvatures, axes = np.linalg.eigh(
+                information + np.exp(middle) * relative.T @ relative
             )
-        return self.basis @ damped
+            trial = axes @ (score @ axes / curvatures)
+            if is_near := bool(
+                curvatures[0] > 0 and np.abs(relative @ trial).max() <= 1
+            ):
+                step = trial
+            bounds[is_near] = middle
+        return self.basis @ step
 
 
 def grain(params: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:

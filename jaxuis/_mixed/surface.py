@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
-from jaxuis._many import mixtures, search
+from jaxuis._many import search
 from jaxuis._many.job import Waves
-from jaxuis._many.pilot import adapted, shares_of
+from jaxuis._many.pilot import adapted
 from jaxuis._many.procedure import Request, carry_out, make_plans
-from jaxuis._many.wave import Draws, Proposals, Stream, Wave
+from jaxuis._many.wave import Proposals, Stream, Wave
+from jaxuis._mixed.differences import Stencil, Sums, Survey, survey
 from jaxuis._mixed.model import ScoreModel
-from jaxuis._mixed.transport import Transport
 from jaxuis._summaries.summaries import Table
 
 
@@ -38,56 +38,6 @@ class Goals(NamedTuple):
 
     request: Request
     units: np.ndarray
-
-
-class Stencil(NamedTuple):
-    """Differences to take.
-
-    Attributes:
-        offsets: From the anchor's parameters, in rows.
-        contrasts: A row of weights for each difference: the anchor's, and each offset's.
-        basis: The score is measured along its columns.
-        is_wide: Whether to evaluate the offsets in float64.
-    """
-
-    offsets: np.ndarray
-    contrasts: np.ndarray
-    basis: np.ndarray
-    num_blocks: int
-    is_wide: bool = False
-
-
-class Sums(NamedTuple):
-    """Over groups. The first four have a row for each contrast: log Z, then the score.
-
-    Attributes:
-        variance: That of `value`, as two halves of the draws show it. So is `bias`.
-        squares: Of the groups' own values.
-        complete: The mean of the score's outer product, at the anchor.
-        within: The posterior covariance of x.
-    """
-
-    value: np.ndarray
-    variance: np.ndarray
-    bias: np.ndarray
-    squares: np.ndarray
-    complete: np.ndarray
-    within: np.ndarray
-
-    @property
-    def error(self) -> np.ndarray:
-        return np.sqrt(self.variance + self.bias**2)
-
-
-class Survey(NamedTuple):
-    """With, for each group, whether it was usable at the anchor.
-
-    `drift` is the change in x's mean and deviation, from there to the first offset.
-    """
-
-    sums: Sums
-    is_usable: np.ndarray
-    drift: np.ndarray
 
 
 @dataclasses.dataclass(eq=False)
@@ -148,15 +98,20 @@ class Surface:
             np.zeros((self.num_groups, 2, self.size)),
         )
 
+        shared = [self.model.at(anchor.params + x) for x in stencil.offsets]
+
         def work(wave: Wave) -> None:
             place = places.index(wave.numbers[0])
             for proposals in anchor.proposals[wave.numbers[0]]:
                 # A larger block has the same number of particles in fewer blocks.
                 blocks = max(stencil.num_blocks // proposals.num_components, 2)
-                for rows, draws in wave.survey(proposals, blocks, Stream.RUN):
+                pilots, runs = (
+                    wave.survey(proposals, blocks, x)
+                    for x in (Stream.PILOT, Stream.RUN)
+                )
+                for (rows, pilot), (_, draws) in zip(pilots, runs, strict=True):
                     own = trees.take(proposals, rows)
-                    shared = [self.model.at(anchor.params + x) for x in stencil.offsets]
-                    part = _survey(wave, own, draws, stencil, shared)
+                    part = survey(wave, own, (pilot, draws), stencil, shared)
                     trees.put_rows(found[1:], wave.numbers[own.members], part[1:])
                     for total, more in zip(found.sums, part.sums, strict=True):
                         total[place] += more
@@ -188,63 +143,3 @@ def _keep(anchor: Anchor, wave: Wave, proposals: list[Proposals]) -> None:
     anchor.proposals[wave.numbers[0]] = proposals
     for some in proposals:
         anchor.centres[wave.numbers[some.members]] = some.parts.locs[:, 0]
-
-
-def _survey(
-    wave: Wave,
-    proposals: Proposals,
-    draws: Draws,
-    stencil: Stencil,
-    shared: list[PyTree],
-) -> Survey:
-    """That of a few groups, given their draws at the anchor."""
-    points, size = np.asarray(draws.points, float), wave.targets.size
-    log_q = mixtures.seen_from(proposals.parts, points, wave.targets.df)[1]
-    shares, values, first = _weigh(draws.log_densities - log_q, draws.values, size)
-    transport = Transport.fit(points, values, shares, proposals.parts.factors[:, 0])
-    scores, centred = values[:, size:], points - transport.centres
-    complete, within = (
-        np.sum(x * shares[:, None] @ x.mT, axis=0) for x in (scores, centred)
-    )
-
-    each, before = [first], _moments(points, shares)
-    after = before
-    for offset, there in zip(stencil.offsets, shared, strict=True):
-        moved, log_jacobians = transport.move(points, offset)
-        logs, values = wave.at(proposals.members, moved, stencil.is_wide, there)
-        shares, _, found = _weigh(logs - log_q + log_jacobians, values, size)
-        after = _moments(moved, shares) if len(each) == 1 else after
-        each.append(found)
-
-    found = np.tensordot(stencil.contrasts, each, 1)
-    found[..., 1:] = found[..., 1:] @ stencil.basis
-    whole, one, other = np.moveaxis(found, 2, 0)
-    terms = whole, ((one - other) / 2) ** 2, (one + other) / 2 - whole, whole**2
-    sums = Sums(*(x.sum(axis=1) for x in terms), complete, within)
-    return Survey(sums, np.isfinite(first).all(axis=(1, 2)), after - before)
-
-
-def _weigh(
-    log_weights: np.ndarray, values: Any, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shares; the values where they count; and log Ẑ with the mean score.
-
-    The last has the shape (group, 3, 1 + p): from all the draws, and from each half.
-    Here NaN counts as no density. The chains' own draws give the verdict on that.
-    """
-    shares, log_z = shares_of(np.where(log_weights < np.inf, log_weights, -np.inf))
-    values = values.astype(float)
-    if not np.isfinite(values.sum()):
-        values = np.where(shares[:, None] > 0, values, 0)
-    count = shares.shape[1]
-    parts = shares[:, None] * np.repeat([[1, 1], [2, 0], [0, 2]], count // 2, axis=1)
-    masses = parts.sum(axis=2, keepdims=True)
-    found = np.dstack(
-        [log_z[:, None, None] + np.log(masses), parts @ values[:, size:].mT / masses]
-    )
-    return shares, values, np.where(masses > 0, found, found[:, :1])
-
-
-def _moments(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    mean = points @ shares[..., None]
-    return np.hstack([mean.mT, np.sqrt((points - mean) ** 2 @ shares[..., None]).mT])

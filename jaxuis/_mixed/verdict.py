@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.finish import Finish
 from jaxuis._mixed.quadratic import SURE, grain, in_reach
-from jaxuis._mixed.surface import Stencil, Surface
+from jaxuis._mixed.surface import Surface
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates
 
@@ -63,7 +64,7 @@ def faults(
         return {_UNCHECKED: np.ones_like(is_degenerate)}
     found = _shortfalls(surface, end, tolerance)
     # Below the top, the likelihood need not look like a peak.
-    is_rising = np.abs(end.summit.quadratic.ascent()) > _STILL_RISING
+    is_rising = np.abs(end.summit.quadratic.uphill()[0]) > _STILL_RISING
     if is_cut_short and is_rising.any():
         return {_NOT_CONVERGED: np.ones_like(is_degenerate)}
     return _degeneracies(surface, end) | found

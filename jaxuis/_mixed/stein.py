@@ -1,0 +1,91 @@
+"""Two uses of Stein's identity, which make differences in the parameters precise.
+
+Left as they are, fixed draws give the Hessian by Louis's identity: as a difference of
+two terms, which are huge if the data say very much about x, or very little. So the
+draws move with the parameters, and their weights are calibrated. For a normal
+posterior, next to no noise is then left.
+
+References:
+    Louis (1982). Finding the observed information matrix when using the EM algorithm.
+    Mira, Solgi and Imparato (2013). Zero variance Markov chain Monte Carlo for Bayesian
+    estimators.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The features of a smooth density have variances near one, or more. Much less means a
+# hard edge or a lone heavy draw, and then a regression on them is damped.
+_LEAST_VARIANCE = 0.1
+_MOST_CORRELATED = 10  # dimensions; in more, each is only stretched by itself
+_HARMLESS_MEAN = 0.003  # of a feature, however little noise the draws have
+
+
+def pairs(size: int) -> tuple[np.ndarray, ...]:
+    """The entries of a stretch that are fitted."""
+    return np.triu_indices(size) if size <= _MOST_CORRELATED else np.diag_indices(size)
+
+
+def features(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """How each shift and stretch of whitened draws z changes their log weights.
+
+    If the density is continuous, these have mean zero.
+    """
+    i, j = pairs(z.shape[1])
+    stretches = slopes[:, i] * z[:, j] + slopes[:, j] * z[:, i] + 2 * (i == j)[:, None]
+    return np.hstack([slopes, stretches])
+
+
+class Transport(NamedTuple):
+    """An affine map of z, and so always a valid proposal, that keeps the weights still.
+
+    Its velocity is `shifts + stretches @ z`, with the parameters on a last axis.
+    """
+
+    shifts: np.ndarray
+    stretches: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, features: np.ndarray, scores: np.ndarray, shares: np.ndarray, size: int
+    ) -> "Transport":
+        _, weighted, inverse = _regression(features, shares)
+        fitted = _finite(-inverse @ (weighted @ scores.mT))
+        stretches = np.zeros((len(scores), size, size, scores.shape[1]))
+        stretches[:, *pairs(size)] = fitted[:, size:]
+        return cls(fitted[:, :size], stretches + stretches.swapaxes(1, 2))
+
+    def at(self, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The map's matrices and constants, for parameters that have moved so far."""
+        matrices = np.eye(self.shifts.shape[1]) + self.stretches @ offset
+        return matrices, self.shifts @ offset[:, None]
+
+
+def calibration(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Factors on the shares, with which the features have their true mean of zero.
+
+    `shares` is those of all the draws and of each half, as (group, 3, n). If the means
+    are further from zero than the halves are from each other, the density has jumps.
+    """
+    means, _, inverse = _regression(features[:, None], shares)
+    whole, one, other = np.moveaxis(_finite(means), 1, 0)
+    noise = np.mean((one - other) ** 2) / 4 + _HARMLESS_MEAN**2
+    if np.mean(whole**2) > noise * (2 + 20 / np.sqrt(len(whole))):
+        return np.ones_like(shares)
+    return 1 - (means.mT @ inverse @ (features[:, None] - means))[:, :, 0]
+
+
+def _regression(
+    features: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features' means; their weighted departures; and their inverse covariance."""
+    centred = features - (means := features @ shares[..., None])
+    weighted = centred * shares[..., None, :]
+    variances, axes = np.linalg.eigh(_finite(weighted @ centred.mT))
+    floored = np.maximum(variances, _LEAST_VARIANCE)[..., None, :]
+    return means, weighted, axes / floored @ axes.mT
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0)
