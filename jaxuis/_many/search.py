@@ -93,8 +93,12 @@ def _fit(wave: Wave, members: np.ndarray, starts: np.ndarray, limit: int) -> Pea
     limits = np.full(len(members), limit)
     locs, factors, is_smooth = wave.search(wave.targets.newton, members, starts, limits)
     locs = np.where(np.isfinite(locs).all(axis=1, keepdims=True), locs, starts)
-    values = wave.at(members, locs[..., None])[0][:, 0]
-    values = np.where(np.isfinite(values), values, -np.inf)
+    ends, values = wave.at(members, np.dstack([locs, starts]))[0].T
+    # A search that ends on the edge of the support may round to just outside it.
+    locs = np.where(np.isfinite(ends[:, None]), locs, starts)
+    values = np.select(
+        [np.isfinite(ends), np.isfinite(values)], [ends, values], -np.inf
+    )
     peaks = Peaks(
         locs.astype(float), factors.astype(float), values.astype(float), is_smooth
     )

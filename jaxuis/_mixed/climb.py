@@ -5,7 +5,7 @@ and the density needs only one derivative, as if it calls a solver or has a kink
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,22 +17,37 @@ from jaxuis._summaries.text import name_labels
 
 # Of the score, in standard errors: the climb ends within its noise, between these.
 _FINEST, _COARSEST = 0.02, 0.3
+_LAST_STEP, _SETTLED = 0.7, 0.4  # a score and a change, from which one step is enough
 _HESSIAN_ERROR = 0.25  # with more, the steps would stray, so the next takes more draws
 _NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32
-_ASTRAY = 2  # a standard error, over a step's reach, that may mean a false plateau
+_MIRROR = 3  # reaches: how far from its start a stray parameter tries again, at most
+_TIED = 0.05  # a difference of log likelihoods that is none to speak of
 _SHRINK = 0.3  # of a step that is refused
 _LEAST_GAIN, _PATIENCE = 1e-3, 8  # so many steps that gain so little end the climb
 
 
 class Point(NamedTuple):
-    """The likelihood around an anchor, as fixed draws show it."""
+    """The likelihood around an anchor, as fixed draws show it.
+
+    Attributes:
+        error: That of the log likelihood.
+        change: The most that the information differs from the last point's.
+        is_ambiguous: Whether each parameter had another value at a second, equal top.
+    """
 
     anchor: Anchor
     quadratic: Quadratic
     log_likelihood: float
     error: float
     num_blocks: int
+    change: float
+    is_ambiguous: Any = False
+
+    def moved(self, params: np.ndarray) -> "Point":
+        """To the quadratic's own maximum, without a look."""
+        here = self.quadratic._replace(params=params, score=0 * params)
+        return self._replace(anchor=self.anchor._replace(params=params), quadratic=here)
 
 
 def first_point(surface: Surface) -> Point:
@@ -63,24 +78,31 @@ def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point
     """The best point after each step, until the top. With `goals`, search thoroughly.
 
     A variance can collapse while the means are still far off, and then be stuck. So
-    parameters that end on a plateau go back to their initial values, for a second try.
+    parameters that end on a plateau try again, from the other side of their start.
     """
     top = point
     for top in _ascend(surface, point, goals):
         yield top
-    here = top.quadratic
-    is_astray = here.standard_errors > _ASTRAY * reach(here.params)
-    if goals or not is_astray.any():
+    here, initial = top.quadratic, surface.model.params
+    if goals or not (is_astray := here.is_astray).any():
         return
-    params = np.where(is_astray, surface.model.params, here.params)
+    back = np.clip(
+        initial - here.params, *np.outer([-_MIRROR, _MIRROR], reach(initial))
+    )
+    anchor = surface.anchor(
+        np.where(is_astray, initial + back, here.params), top.anchor, None
+    )
     basis = np.where(is_astray[:, None] | is_astray, point.quadratic.basis, here.basis)
-    anchor = surface.anchor(params, top.anchor, None)
     if again := look(surface, anchor, basis, point.num_blocks):
         for other in _ascend(surface, again, None):
-            is_higher = (
-                other.log_likelihood > top.log_likelihood + top.error + other.error
+            gain = other.log_likelihood - top.log_likelihood
+            is_tied = abs(gain) < max(top.error + other.error, _TIED)
+            is_apart = np.abs(other.anchor.params - here.params) > here.standard_errors
+            yield (
+                other
+                if gain > 0 and not is_tied
+                else top._replace(is_ambiguous=is_tied & is_apart & ~is_astray)
             )
-            yield other if is_higher else top
 
 
 def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
@@ -91,6 +113,9 @@ def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Poi
         if np.all(np.abs(score) < np.clip(here.score_error / 2, _FINEST, _COARSEST)):
             return
         step = fraction * here.within_reach(score, information)
+        if np.abs(score).max() < _LAST_STEP and point.change < _SETTLED:
+            yield point.moved(surface.model.rounded(here.params + step))
+            return
         anchor = surface.anchor(here.params + step, point.anchor, goals)
         trial = look(surface, anchor, here.basis, _blocks_after(surface, point))
         gain = -np.inf if trial is None else _gain(point, trial)
@@ -118,9 +143,15 @@ def look(
     found = Quadratic(
         anchor.params, basis, value[0, 1:], error[0, 1:], value[1:, 1:], error[1:, 1:]
     )
+    change = np.abs(np.diag(found.information) - 1).max()
     noise = error[0, 0] + eps * abs(value[0, 0])
     return Point(
-        anchor, found.whitened(sums.complete, eps), value[0, 0], noise, num_blocks
+        anchor,
+        found.whitened(sums.complete, eps),
+        value[0, 0],
+        noise,
+        num_blocks,
+        change,
     )
 
 

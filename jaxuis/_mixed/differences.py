@@ -10,6 +10,10 @@ from jaxuis._many.wave import Draws, Proposals, Wave
 from jaxuis._mixed import stein
 from jaxuis._mixed.model import Shared
 
+# Far from the maximum, the log density's last digit may exceed this. Its weights are then
+# mere rounding, and equal ones lead the way better.
+_SWAMPED = 0.005
+
 
 class Stencil(NamedTuple):
     """Differences to take.
@@ -64,41 +68,51 @@ class Survey(NamedTuple):
 def survey(
     wave: Wave,
     proposals: Proposals,
-    samples: tuple[Draws, Draws],
+    draws: Draws,
     stencil: Stencil,
     shared: list[Shared],
 ) -> Survey:
-    """The first of two samples at the anchor only fits the transport."""
-    parts, draws = proposals.parts, samples[1]
+    """Given the draws at the anchor, and what is shared at each offset."""
+    parts, size = proposals.parts, wave.targets.size
     locs, factors = (
         parts.locs[:, 0, :, None].astype(float),
         parts.factors[:, 0].astype(float),
     )
-    _, shares, features, scores = _read(samples[0], locs, factors)
-    transport = stein.Transport.fit(features, scores, shares, wave.targets.size)
+    z = np.linalg.inv(factors) @ (draws.points - locs)
+    log_q = mixtures.seen_from(parts, draws.points, wave.targets.df)[1].astype(float)
+    is_swamped = (
+        np.spacing(np.abs(np.fmax.reduce(draws.log_densities, axis=1))) > _SWAMPED
+    )
 
-    z, shares, features, scores = _read(draws, locs, factors)
+    def weigh(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Here NaN counts as no density. The chains' own draws give the verdict on it."""
+        log_weights = np.where(log_densities < np.inf, log_densities - log_q, -np.inf)
+        shares, log_z = shares_of(log_weights)
+        shares[is_swamped] = _normalised(np.isfinite(log_weights[is_swamped]))
+        return shares, log_z
+
+    shares, log_z = weigh(draws.log_densities)
+    slopes, scores = np.split(_counted(draws.values, shares), [size], axis=1)
+    regression = stein.Regression.of(stein.features(z, factors.mT @ slopes), shares)
+    transport = regression.transport(scores, size)
     halves = np.repeat([[1, 1], [2, 0], [0, 2]], shares.shape[1] // 2, axis=1)
     # A half with no weight says nothing of the noise.
     halves = np.where((shares @ halves.T)[..., None] > 0, halves, 1)
-    calibrated = halves * stein.calibration(
-        features, _normalised(halves * shares[:, None])
-    )
-    has_edge = ~np.isfinite([x.log_densities for x in samples]).all(axis=(0, 2))
+    calibrated = halves * regression.calibration(_normalised(halves * shares[:, None]))
+    has_edge = ~np.isfinite(draws.log_densities).all(axis=1)
     calibrated[has_edge] = halves[has_edge]
     multipliers = np.hstack([halves, calibrated])
-    log_q = mixtures.seen_from(parts, draws.points, wave.targets.df)[1].astype(float)
 
-    each = [_means(draws.log_densities - log_q, scores, multipliers)]
+    each = [_means(shares, log_z, scores, multipliers)]
     before = after = _moments(draws.points, shares)
     for offset, there in zip(stencil.offsets, shared, strict=True):
         matrices, constants = transport.at(offset)
         points = factors @ matrices @ z + (locs + factors @ constants)
         logs, values = wave.at(proposals.members, points, stencil.is_wide, there)
-        log_weights = logs - log_q + np.linalg.slogdet(matrices)[1][:, None]
-        each.append(_means(log_weights, values[:, z.shape[1] :], multipliers))
+        weighed = weigh(logs + np.linalg.slogdet(matrices)[1][:, None])
+        each.append(_means(*weighed, values[:, size:], multipliers))
         if len(each) == 2:
-            after = _moments(points, _shares(log_weights)[0])
+            after = _moments(points, weighed[0])
 
     found = np.tensordot(stencil.contrasts, each, 1)
     found[..., 1:] = found[..., 1:] @ stencil.basis
@@ -111,34 +125,16 @@ def survey(
     return Survey(sums, np.isfinite(each[0]).all(axis=(1, 2)), drift)
 
 
-def _read(
-    draws: Draws, locs: np.ndarray, factors: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The whitened draws, their shares, their Stein features and their scores."""
-    z, (shares, _) = (
-        np.linalg.solve(factors, draws.points - locs),
-        _shares(draws.log_weights),
-    )
-    slopes, scores = np.split(_counted(draws.values, shares), [z.shape[1]], axis=1)
-    return z, shares, stein.features(z, factors.mT @ slopes), scores
-
-
 def _means(
-    log_weights: np.ndarray, scores: np.ndarray, multipliers: np.ndarray
+    shares: np.ndarray, log_z: np.ndarray, scores: np.ndarray, multipliers: np.ndarray
 ) -> np.ndarray:
     """Log Ẑ and the mean score, from all the draws and from each half: (group, 3, 1 + p).
 
     Each has a row of multipliers for log Ẑ, and then a calibrated one for the score.
     """
-    shares, log_z = _shares(log_weights)
     masses, totals = np.split(multipliers @ shares[..., None], 2, axis=1)
     sums = multipliers[:, 3:] * shares[:, None] @ _counted(scores, shares).mT
     return np.dstack([log_z[:, None, None] + np.log(masses), sums / totals])
-
-
-def _shares(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Here NaN counts as no density. The chains' own draws give the verdict on it."""
-    return shares_of(np.where(log_weights < np.inf, log_weights, -np.inf))
 
 
 def _counted(values: np.ndarray, shares: np.ndarray) -> np.ndarray:

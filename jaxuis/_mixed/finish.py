@@ -23,8 +23,9 @@ from jaxuis.diagnostics._rounding import NO_FLOAT64
 _SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.25, 2.2
 _MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays linear
 _EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
-_RELATIVE_ERROR = 0.01  # the aim, for a standard error
-_MAX_SURVEYS, _MOST_BLOCKS = 5, 1024
+_RELATIVE_ERROR = 0.02  # the aim for a standard error, by a measure that errs high
+_LONG_WAY = 0.02  # an error in the log likelihood that is worth another round
+_MAX_SURVEYS, _MOST_BLOCKS = 6, 1024
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has over twice as much.
 _MOST_BEND = 20
@@ -68,7 +69,12 @@ class Summit(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """`monte_carlo_errors` and `rounding` are in each parameter's standard errors."""
+    """`monte_carlo_errors` and `rounding` are in each parameter's standard errors.
+
+    Attributes:
+        is_ambiguous: As the climb found it.
+        was_far: Whether the way from the anchor gave the log likelihood most of its error.
+    """
 
     summit: Summit
     anchor: Anchor
@@ -77,10 +83,12 @@ class Finish(NamedTuple):
     monte_carlo_errors: np.ndarray
     rounding: np.ndarray
     log_likelihood: tuple[float, float]  # and its error
+    is_ambiguous: np.ndarray
+    was_far: bool
 
 
 def goals_at(
-    surface: Surface, top: Quadratic, tolerance: float, max_cost: float
+    surface: Surface, top: Quadratic, tolerance: float, max_cost: float, is_first: bool
 ) -> Goals:
     """The score in these units is each group's part of Newton's step, so errors add."""
     count, num_groups = len(top.params), surface.num_groups
@@ -88,7 +96,12 @@ def goals_at(
     goal = np.concatenate(
         [
             np.full(surface.size, np.nan),
-            np.full(count, (_SCORE_GOAL * tolerance) ** 2 / num_groups),
+            # No run is long enough on a plateau. If it is none, a later round makes up.
+            np.where(
+                top.is_astray & is_first,
+                np.inf,
+                (_SCORE_GOAL * tolerance) ** 2 / num_groups,
+            ),
             [(_LOG_LIKELIHOOD_GOAL * tolerance) ** 2 / min(num_groups, _MANY_GROUPS)],
         ]
     )
@@ -104,8 +117,11 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
     totals = table.mean[:, surface.size :].sum(axis=0)
     errors = np.linalg.norm(table.error[:, surface.size :], axis=0)
     score = np.linalg.solve(goals.units, totals[:-1])
-    if not np.isfinite(totals).all():  # the climb's own draws then stand in
-        anchor, score = top.anchor, np.zeros_like(score)
+    if not np.isfinite(totals).all():  # simple proposals then stand in
+        anchor, score = (
+            surface.anchor(anchor.params, top.anchor, None),
+            np.zeros_like(score),
+        )
     summit = _summit(surface, anchor, top, score, goals.request.max_cost)
 
     here, step = summit.quadratic, summit.last_step
@@ -117,7 +133,8 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
     moved = np.abs(here.loadings @ rounding[1:])
     chains = errors[:-1] * here.standard_errors / top.quadratic.standard_errors
     cubic = summit.bend @ np.abs(way) ** 3 / 12
-    error = np.linalg.norm([errors[-1], rounding[0], cubic, *(here.score_error * way)])
+    on_way = np.linalg.norm([cubic, *(here.score_error * way)])
+    error = np.linalg.norm([errors[-1], rounding[0], on_way])
     return Finish(
         summit,
         anchor,
@@ -126,6 +143,8 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
         np.sqrt(chains**2 + moved**2 + here.loadings**2 @ own),
         moved,
         (totals[-1] + gain, float(error)),
+        top.is_ambiguous,
+        bool(on_way > max(errors[-1], _LONG_WAY)),
     )
 
 
@@ -150,7 +169,7 @@ def _summit(
         is_settled = np.all(
             np.abs(np.log(np.diag(change)))[~summit.is_degenerate] < 0.5
         )
-        more = min(scaled_blocks(blocks, min(excess**2, 8)), scaled_blocks(1, most / 2))
+        more = min(scaled_blocks(blocks, min(excess**2, 4)), scaled_blocks(1, most / 2))
         if is_settled and np.abs(step).max() < 0.1 and (excess < 1 or more <= blocks):
             break
         blocks = max(more, blocks)

@@ -121,13 +121,13 @@ def _fit(
             steps = climb(surface, top, goals)
             for top in itertools.islice(steps, max_iterations - count):
                 params, count = top.anchor.params, count + 1
-            goals = goals_at(surface, top.quadratic, tolerance, max_cost)
+            goals = goals_at(surface, top.quadratic, tolerance, max_cost, number == 1)
             end = finish(jax.random.fold_in(key, number), surface, top, goals)
-            faults = verdict.faults(surface, end, tolerance, count == max_iterations)
+            faults = verdict.faults(surface, end, tolerance)
             if (
                 number == _MAX_ROUNDS
                 or count == max_iterations
-                or not verdict.may_improve(faults)
+                or not verdict.may_improve(end, faults)
             ):
                 break
             params, blocks = end.params, end.summit.num_blocks
@@ -152,7 +152,9 @@ def _result(
         mean + drift[:, 0], error.copy(), deviation + drift[:, 1], reasons, *table[4:]
     )
     posteriors = Summaries(groups.labels, table, model.layout)
-    basis = np.where(verdict.has_no_peak(faults)[:, None], np.nan, here.basis)
+    basis = np.where(
+        verdict.has_no_peak(faults, len(end.params))[:, None], np.nan, here.basis
+    )
     return LikelihoodFit(
         basis @ basis.T,
         LogLikelihood(*map(float, end.log_likelihood)),

@@ -8,6 +8,7 @@ _WIDTH = 0.03  # of a difference, in standard errors
 # Of a step, as a share of 1 + |parameter|: where the likelihood is flat, as it is in the
 # log of a tiny variance, a standard error reaches much too far. And of a difference.
 _REACH, _DIFFERENCE_REACH = 1.0, 0.05
+_PLATEAU = 2  # a standard error, over that reach
 _LEAST_DIGITS = 100  # a difference spans so many of the parameters' last digits
 _LEAST_CURVATURE = 1e-4  # in the last basis, which thus grows at most a hundredfold
 _BISECTIONS = 24  # for the log of the least damping that keeps a step within reach
@@ -61,18 +62,30 @@ class Quadratic(NamedTuple):
         """How each parameter moves along the basis, in its own standard errors."""
         return self.basis / self.standard_errors[:, None]
 
+    @property
+    def is_astray(self) -> np.ndarray:
+        """Whether each parameter may be on a plateau."""
+        is_wide = self.standard_errors > _PLATEAU * reach(self.params)
+        return is_wide | self.involved(np.diag(self.information_error) > 1)
+
+    def involved(self, columns: np.ndarray) -> np.ndarray:
+        """The parameters that mostly move along these, and the one that leads each."""
+        return columns | (self.loadings**2 @ columns > 0.5)
+
     def uphill(self) -> tuple[np.ndarray, np.ndarray]:
         """The score and information to step by.
 
         Only a curvature that is surely negative stays so. Its direction gets a slope,
-        since a saddle has none.
+        since a saddle has none. A noisy one is taken to be large, so that its step is short.
         """
         curvatures, axes = np.linalg.eigh(self.information)
         errors = np.sqrt(np.sum(self.information_error**2 @ axes**2 * axes**2, axis=0))
         slopes = self.score @ axes
         is_convex = curvatures < -np.maximum(0.5, SURE * errors)
         slopes = np.copysign(np.maximum(np.abs(slopes), is_convex), slopes)
-        return axes @ slopes, axes * np.where(is_convex, -1, 1) @ axes.T
+        return axes @ slopes, axes * np.where(
+            is_convex, -1, np.maximum(errors, 1)
+        ) @ axes.T
 
     def within_reach(self, score: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Newton's change of the parameters, damped as by Levenberg and Marquardt."""

@@ -37,6 +37,44 @@ def features(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return np.hstack([slopes, stretches])
 
 
+class Regression(NamedTuple):
+    """On the features, which have the shape (group, k, n)."""
+
+    features: np.ndarray
+    weighted: np.ndarray  # their departures from their means, times the shares
+    inverse: np.ndarray  # of their covariance
+
+    @classmethod
+    def of(cls, features: np.ndarray, shares: np.ndarray) -> "Regression":
+        centred = features - features @ shares[..., None]
+        weighted = centred * shares[:, None]
+        variances, axes = np.linalg.eigh(_finite(weighted @ centred.mT))
+        floored = np.maximum(variances, _LEAST_VARIANCE)[:, None]
+        return cls(features, weighted, axes / floored @ axes.mT)
+
+    def transport(self, scores: np.ndarray, size: int) -> "Transport":
+        fitted = _finite(-self.inverse @ (self.weighted @ scores.mT))
+        stretches = np.zeros((len(scores), size, size, scores.shape[1]))
+        stretches[:, *pairs(size)] = fitted[:, size:]
+        return Transport(fitted[:, :size], stretches + stretches.swapaxes(1, 2))
+
+    def calibration(self, shares: np.ndarray) -> np.ndarray:
+        """Factors on the shares, with which the features have their true mean of zero.
+
+        `shares` is those of all the draws and of each half, as (group, 3, n). If the
+        means are further from zero than the halves are apart, the density has jumps.
+        """
+        means = shares @ self.features.mT
+        whole, one, other = _finite(means).swapaxes(0, 1)
+        noise = np.mean((one - other) ** 2) / 4 + _HARMLESS_MEAN**2
+        if np.mean(whole**2) > noise * (2 + 20 / np.sqrt(len(whole))):
+            return np.ones_like(shares)
+        slopes = means @ self.inverse
+        return (
+            1 - slopes @ self.features + np.sum(slopes * means, axis=2, keepdims=True)
+        )
+
+
 class Transport(NamedTuple):
     """An affine map of z, and so always a valid proposal, that keeps the weights still.
 
@@ -46,45 +84,10 @@ class Transport(NamedTuple):
     shifts: np.ndarray
     stretches: np.ndarray
 
-    @classmethod
-    def fit(
-        cls, features: np.ndarray, scores: np.ndarray, shares: np.ndarray, size: int
-    ) -> "Transport":
-        _, weighted, inverse = _regression(features, shares)
-        fitted = _finite(-inverse @ (weighted @ scores.mT))
-        stretches = np.zeros((len(scores), size, size, scores.shape[1]))
-        stretches[:, *pairs(size)] = fitted[:, size:]
-        return cls(fitted[:, :size], stretches + stretches.swapaxes(1, 2))
-
     def at(self, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The map's matrices and constants, for parameters that have moved so far."""
         matrices = np.eye(self.shifts.shape[1]) + self.stretches @ offset
         return matrices, self.shifts @ offset[:, None]
-
-
-def calibration(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Factors on the shares, with which the features have their true mean of zero.
-
-    `shares` is those of all the draws and of each half, as (group, 3, n). If the means
-    are further from zero than the halves are from each other, the density has jumps.
-    """
-    means, _, inverse = _regression(features[:, None], shares)
-    whole, one, other = np.moveaxis(_finite(means), 1, 0)
-    noise = np.mean((one - other) ** 2) / 4 + _HARMLESS_MEAN**2
-    if np.mean(whole**2) > noise * (2 + 20 / np.sqrt(len(whole))):
-        return np.ones_like(shares)
-    return 1 - (means.mT @ inverse @ (features[:, None] - means))[:, :, 0]
-
-
-def _regression(
-    features: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The features' means; their weighted departures; and their inverse covariance."""
-    centred = features - (means := features @ shares[..., None])
-    weighted = centred * shares[..., None, :]
-    variances, axes = np.linalg.eigh(_finite(weighted @ centred.mT))
-    floored = np.maximum(variances, _LEAST_VARIANCE)[..., None, :]
-    return means, weighted, axes / floored @ axes.mT
 
 
 def _finite(array: np.ndarray) -> np.ndarray:

@@ -105,13 +105,9 @@ class Surface:
             for proposals in anchor.proposals[wave.numbers[0]]:
                 # A larger block has the same number of particles in fewer blocks.
                 blocks = max(stencil.num_blocks // proposals.num_components, 2)
-                pilots, runs = (
-                    wave.survey(proposals, blocks, x)
-                    for x in (Stream.PILOT, Stream.RUN)
-                )
-                for (rows, pilot), (_, draws) in zip(pilots, runs, strict=True):
+                for rows, draws in wave.survey(proposals, blocks, Stream.RUN):
                     own = trees.take(proposals, rows)
-                    part = survey(wave, own, (pilot, draws), stencil, shared)
+                    part = survey(wave, own, draws, stencil, shared)
                     trees.put_rows(found[1:], wave.numbers[own.members], part[1:])
                     for total, more in zip(found.sums, part.sums, strict=True):
                         total[place] += more

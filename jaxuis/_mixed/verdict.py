@@ -11,11 +11,10 @@ from jaxuis._summaries.text import name_coordinates
 
 # A group's own precision does not matter. That of the total is judged instead.
 HARMLESS = Reason.NONE, Reason.IMPRECISE, Reason.OVER_BUDGET
-_NAMED_SHARE = 0.5  # of a parameter's variance, that a direction must explain
 _NO_INFORMATION = 0.1  # of the observed information
 _FLAT = 0.1  # a fall in the log likelihood that is none to speak of
 _PROBE_BLOCKS = 8
-_WORST_RELATIVE_ERROR = 0.025  # of a standard error
+_WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
 _COARSEST_GRAIN = 0.01
 _STILL_RISING = 0.5  # a score, in standard errors
@@ -28,7 +27,8 @@ UNTRUSTED = "Some groups' integrals cannot be trusted: {}"
 _UNCHECKED = "Some group has no answer, so {} are only where the climb ended, and have no errors."
 _VARIANCE_ZERO = (
     "A variance goes to zero, at {}: the groups differ no more than chance explains. "
-    "The standard error there means nothing. Drop that effect, or hold it fixed."
+    "The standard error there means nothing. Drop that effect, or hold it fixed. If "
+    "you expected a variance, start it from a larger value."
 )
 _NOT_IDENTIFIED = (
     "Not identified: {}. Other values fit as well, so these estimates are arbitrary. "
@@ -56,28 +56,43 @@ _MISMATCH = (
 )
 
 
-def faults(
-    surface: Surface, end: Finish, tolerance: float, is_cut_short: bool
-) -> Faults:
-    is_degenerate = end.summit.is_degenerate
+def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
+    """Only the first kind that is found: each spoils the checks that follow it."""
+    here = end.summit.quadratic
     if not np.isfinite(end.log_likelihood).all():
-        return {_UNCHECKED: np.ones_like(is_degenerate)}
-    found = _shortfalls(surface, end, tolerance)
-    # Below the top, the likelihood need not look like a peak.
-    is_rising = np.abs(end.summit.quadratic.uphill()[0]) > _STILL_RISING
-    if is_cut_short and is_rising.any():
-        return {_NOT_CONVERGED: np.ones_like(is_degenerate)}
-    return _degeneracies(surface, end) | found
+        return {_UNCHECKED: np.ones(len(here.params), bool)}
+    is_imprecise = end.monte_carlo_errors > tolerance
+    is_imprecise |= end.summit.relative_errors > _WORST_RELATIVE_ERROR
+    is_imprecise &= ~here.involved(end.summit.is_degenerate)
+    is_rounded = is_imprecise & (end.rounding > tolerance / 2)
+    is_rounded |= here.involved(
+        grain(here.params, here.basis, surface.model.eps) > _COARSEST_GRAIN
+    )
+    is_rising = (
+        np.abs(here.loadings @ here.score)
+        > _STILL_RISING + SURE * end.monte_carlo_errors
+    )
+    for text, which in (
+        (_ROUNDING, is_rounded),
+        (_MISMATCH, here.involved(end.summit.mismatch > _WORST_MISMATCH)),
+        (_NOT_CONVERGED, is_rising),
+    ):
+        if which.any():
+            return {text: which}
+    found = _degeneracies(surface, end) | {_IMPRECISE: is_imprecise}
+    return {text: which for text, which in found.items() if which.any()}
 
 
-def has_no_peak(faults: Faults) -> np.ndarray:
+def has_no_peak(faults: Faults, count: int) -> np.ndarray:
     """The parameters that get no standard error."""
     kinds = _VARIANCE_ZERO, _RUNS_OFF, _NOT_IDENTIFIED, _UNCHECKED
-    return np.any([which & (text in kinds) for text, which in faults.items()], axis=0)
+    return np.any([faults.get(text, np.zeros(count, bool)) for text in kinds], axis=0)
 
 
 def _degeneracies(surface: Surface, end: Finish) -> Faults:
     here, is_degenerate = end.summit.quadratic, end.summit.is_degenerate
+    if is_degenerate.any() and np.any(end.is_ambiguous):
+        return {_NOT_IDENTIFIED: here.involved(is_degenerate) | end.is_ambiguous}
     is_collapsed = _is_collapsed(end, surface.size)
     is_one_sided = np.zeros_like(is_collapsed)
     if (is_open := is_degenerate & ~is_collapsed).any():
@@ -87,44 +102,22 @@ def _degeneracies(surface: Surface, end: Finish) -> Faults:
         _RUNS_OFF: is_one_sided,
         _NOT_IDENTIFIED: is_open & ~is_one_sided,
     }
-    return {text: _involved(here.loadings, which) for text, which in kinds.items()}
+    return {text: here.involved(which) for text, which in kinds.items()}
 
 
-def _shortfalls(surface: Surface, end: Finish, tolerance: float) -> Faults:
-    """Errors of computation, in the parameters that have a peak."""
-    summit, here = end.summit, end.summit.quadratic
-    is_regular = ~_involved(here.loadings, summit.is_degenerate)
-    is_coarse = grain(here.params, here.basis, surface.model.eps) > _COARSEST_GRAIN
-    is_wrong = (summit.mismatch > _WORST_MISMATCH) & ~summit.is_degenerate
-    is_imprecise = end.monte_carlo_errors > tolerance
-    is_imprecise |= summit.relative_errors > _WORST_RELATIVE_ERROR
-    is_rounded = is_imprecise & (end.rounding > tolerance / 2)
-    is_far = np.abs(here.loadings @ summit.last_step) > SURE * tolerance
-    return {
-        _ROUNDING: is_regular & is_rounded | _involved(here.loadings, is_coarse),
-        _MISMATCH: _involved(here.loadings, is_wrong),
-        _NOT_CONVERGED: is_regular & is_far,
-        _IMPRECISE: is_regular & is_imprecise & ~is_rounded & ~is_far,
-    }
-
-
-def may_improve(faults: Faults) -> bool:
+def may_improve(end: Finish, faults: Faults) -> bool:
     """Whether another round could help."""
-    found = {text for text, which in faults.items() if which.any()}
-    return bool(found) and found <= {_NOT_CONVERGED, _IMPRECISE}
+    return (bool(faults) or end.was_far) and faults.keys() <= {
+        _NOT_CONVERGED,
+        _IMPRECISE,
+    }
 
 
 def worded(surface: Surface, faults: Faults) -> tuple[str, ...]:
     return tuple(
         text.format(name_coordinates(surface.model.params_layout, which, "params"))
         for text, which in faults.items()
-        if which.any()
     )
-
-
-def _involved(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The parameters that mostly move along these, and the one that leads each."""
-    return columns | (loadings**2 @ columns > _NAMED_SHARE)
 
 
 def _is_collapsed(end: Finish, size: int) -> np.ndarray:

@@ -21,6 +21,7 @@ _ZERO_WEIGHT = 1e-30  # a weight this far below the largest counts as zero
 _FEW_EFFECTIVE_DRAWS = 100  # with fewer, the sample cannot vouch for its own tail
 _LOW_ESS_FRACTION = 0.01  # a block of the largest size then has five effective draws
 _TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
+_CLEARLY_LIGHT = 0.2  # a rough Pareto shape that no closer look would put above ½
 _BETTER_PROPOSAL = (
     "Use proposals.fit, or a wider proposal with heavier tails; if that is not enough, "
     "use proposals.annealed or reparametrise the model."
@@ -222,14 +223,19 @@ def check_weights(log_weights: Any) -> WeightReport:
 
 
 def may_have_heavy_tail(terms: np.ndarray) -> np.ndarray:
-    """Along the last axis: whether the tail holds enough for its shape to matter."""
+    """Along the last axis: whether the tail holds enough to matter, and may be heavy."""
     squares, length = terms * terms, default_tail_length(terms.shape[-1])
     total = squares.sum(axis=-1)
     # The fourth powers bound the tail's share, which spares most of the sorting.
     bound = np.sqrt(length * np.einsum("...n,...n->...", squares, squares))
     is_open = ~(bound <= _TAIL_SHARE_THAT_MATTERS * total)
-    tails = np.partition(squares[is_open], -length, axis=-1)[:, -length:].sum(axis=-1)
-    is_open[is_open] = tails > _TAIL_SHARE_THAT_MATTERS * total[is_open]
+    tails = np.partition(squares[is_open], -length - 1, axis=-1)[:, -length - 1 :]
+    tails.sort(axis=-1)
+    matters = tails[:, 1:].sum(axis=-1) > _TAIL_SHARE_THAT_MATTERS * total[is_open]
+    # A rough shape, from probability-weighted moments (Hosking and Wallis, 1987).
+    excesses = np.sqrt(tails[:, 1:]) - np.sqrt(tails[:, :1])
+    whole, upper = excesses.sum(axis=-1), excesses @ np.linspace(-1, 1, length)
+    is_open[is_open] = matters & ~((2 - _CLEARLY_LIGHT) * upper < whole)
     return is_open
 
 
