@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 
 import jaxuis as uis
+from jaxuis._jax import compiling
 from jaxuis._jax.closures import equations
+from jaxuis._many import chains, mixtures, targets
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = jax.random.key(0, impl="philox4x32")  # compiles and runs faster than the default
@@ -85,6 +87,41 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_lowers_for_cuda(monkeypatch, job):
+    """Every program that `job()` runs on the engine for many problems."""
+    lowered, trace = [], compiling._trace
+
+    def lower(traced):
+        lowered.append(traced.lower(lowering_platforms=("cuda",)).as_text())
+
+    def spy(module, name):
+        jitted = getattr(module, name)
+        shapes = set()
+
+        def call(*args):
+            if (
+                kind := str(args[-2:]) if name in ("weigh", "adapt") else 0
+            ) not in shapes:
+                shapes.add(kind)
+                lower(jitted.trace(*args))
+            return jitted(*args)
+
+        monkeypatch.setattr(module, name, call)
+
+    def traced_program(function, args):
+        lower(jax.jit(function).trace(*args))
+        return trace(function, args)
+
+    for name in ("draw", "weigh", "adapt"):
+        spy(mixtures, name)
+    spy(chains, "_feed")
+    monkeypatch.setattr(compiling, "_trace", traced_program)
+    monkeypatch.setattr(targets, "fingerprint", lambda *_: None)
+    job()
+    assert len(lowered) >= 8
+    assert not any("lapack" in x or "callback" in x for x in lowered)
 
 
 def count_operations(jaxpr, name):

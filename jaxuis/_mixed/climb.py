@@ -5,7 +5,7 @@ and the density needs only one derivative, as if it calls a solver or has a kink
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Point(NamedTuple):
     Attributes:
         error: That of the log likelihood.
         change: The most that the information differs from the last point's.
-        is_ambiguous: Whether each parameter had another value at a second, equal top.
     """
 
     anchor: Anchor
@@ -42,7 +41,6 @@ class Point(NamedTuple):
     error: float
     num_blocks: int
     change: float
-    is_ambiguous: Any = False
 
     def moved(self, params: np.ndarray) -> "Point":
         """To the quadratic's own maximum, without a look."""
@@ -96,13 +94,7 @@ def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point
     if again := look(surface, anchor, basis, point.num_blocks):
         for other in _ascend(surface, again, None):
             gain = other.log_likelihood - top.log_likelihood
-            is_tied = abs(gain) < max(top.error + other.error, _TIED)
-            is_apart = np.abs(other.anchor.params - here.params) > here.standard_errors
-            yield (
-                other
-                if gain > 0 and not is_tied
-                else top._replace(is_ambiguous=is_tied & is_apart & ~is_astray)
-            )
+            yield other if gain > max(top.error + other.error, _TIED) else top
 
 
 def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:

@@ -72,7 +72,6 @@ class Finish(NamedTuple):
     """`monte_carlo_errors` and `rounding` are in each parameter's standard errors.
 
     Attributes:
-        is_ambiguous: As the climb found it.
         was_far: Whether the way from the anchor gave the log likelihood most of its error.
     """
 
@@ -83,7 +82,6 @@ class Finish(NamedTuple):
     monte_carlo_errors: np.ndarray
     rounding: np.ndarray
     log_likelihood: tuple[float, float]  # and its error
-    is_ambiguous: np.ndarray
     was_far: bool
 
 
@@ -143,7 +141,6 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
         np.sqrt(chains**2 + moved**2 + here.loadings**2 @ own),
         moved,
         (totals[-1] + gain, float(error)),
-        top.is_ambiguous,
         bool(on_way > max(errors[-1], _LONG_WAY)),
     )
 
@@ -153,7 +150,7 @@ def _summit(
 ) -> Summit:
     """Step on, with more and more draws, until the standard errors are precise."""
     here = top.quadratic._replace(score=score @ top.quadratic.basis)
-    step, blocks = here.score, 2 * top.num_blocks
+    step, blocks = here.score * ~here.is_astray, 2 * top.num_blocks
     most = min(max_cost / (SET_SIZE * (2 * len(score) + 3)), _MOST_BLOCKS)
     for _ in range(_MAX_SURVEYS):
         params = surface.model.rounded(

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.finish import Finish
-from jaxuis._mixed.quadratic import SURE, grain, in_reach
+from jaxuis._mixed.profile import sides
+from jaxuis._mixed.quadratic import SURE, grain
 from jaxuis._mixed.surface import Surface
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates
 
 # A group's own precision does not matter. That of the total is judged instead.
 HARMLESS = Reason.NONE, Reason.IMPRECISE, Reason.OVER_BUDGET
-_NO_INFORMATION = 0.1  # of the observed information
-_FLAT = 0.1  # a fall in the log likelihood that is none to speak of
-_PROBE_BLOCKS = 8
+# Shares of the observed information: in the groups' squared scores, and in what x would add.
+_NO_INFORMATION, _NO_MISSING_INFORMATION = 0.1, 0.005
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
 _COARSEST_GRAIN = 0.01
@@ -42,7 +41,8 @@ _RUNS_OFF = (
 )
 _NOT_CONVERGED = (
     "The fit has not converged, in {}. To go on, pass its params as initial_params, "
-    "perhaps with a larger max_iterations."
+    "perhaps with a larger max_iterations. If it never does, check that no support "
+    "moves with params."
 )
 _IMPRECISE = (
     "The Monte Carlo error of {} is too large, in the estimate or in its standard error. "
@@ -79,7 +79,8 @@ def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
     ):
         if which.any():
             return {text: which}
-    found = _degeneracies(surface, end) | {_IMPRECISE: is_imprecise}
+    found = _degeneracies(surface, end)
+    found[_IMPRECISE] |= is_imprecise
     return {text: which for text, which in found.items() if which.any()}
 
 
@@ -91,18 +92,22 @@ def has_no_peak(faults: Faults, count: int) -> np.ndarray:
 
 def _degeneracies(surface: Surface, end: Finish) -> Faults:
     here, is_degenerate = end.summit.quadratic, end.summit.is_degenerate
-    if is_degenerate.any() and np.any(end.is_ambiguous):
-        return {_NOT_IDENTIFIED: here.involved(is_degenerate) | end.is_ambiguous}
     is_collapsed = _is_collapsed(end, surface.size)
-    is_one_sided = np.zeros_like(is_collapsed)
-    if (is_open := is_degenerate & ~is_collapsed).any():
-        is_one_sided[is_open] = _is_one_sided(surface, end, here.basis[:, is_open])
-    kinds = {
-        _VARIANCE_ZERO: is_collapsed,
-        _RUNS_OFF: is_one_sided,
-        _NOT_IDENTIFIED: is_open & ~is_one_sided,
-    }
-    return {text: here.involved(which) for text, which in kinds.items()}
+    kinds = _NOT_IDENTIFIED, _VARIANCE_ZERO, _RUNS_OFF, _IMPRECISE
+    found = {text: np.zeros_like(is_degenerate) for text in kinds}
+    for column in np.flatnonzero(is_degenerate | is_collapsed):
+        ahead, behind = sides(surface, end, column)
+        partners = ahead.partners | behind.partners
+        if partners.any() or (
+            ahead.is_flat and behind.is_flat and not is_collapsed[column]
+        ):
+            kind = _NOT_IDENTIFIED
+        elif is_collapsed[column]:
+            kind = _VARIANCE_ZERO
+        else:  # if it falls both ways, noise has hidden a peak
+            kind = _RUNS_OFF if ahead.is_flat or behind.is_flat else _IMPRECISE
+        found[kind] |= partners | here.involved(np.arange(len(partners)) == column)
+    return found
 
 
 def may_improve(end: Finish, faults: Faults) -> bool:
@@ -132,18 +137,8 @@ def _is_collapsed(end: Finish, size: int) -> np.ndarray:
     ratios = np.linalg.eigvals(np.linalg.pinv(sums.within) @ (centred.T @ centred))
     is_alike = ratios.real.min() < 2 * np.sqrt(2 / len(means))
     units = (np.diag(end.summit.quadratic.basis) / np.diag(basis)) ** 2
-    is_latent = units * np.diag(basis.T @ sums.complete @ basis) > 2 * _NO_INFORMATION
+    is_latent = (
+        units * np.diag(basis.T @ sums.complete @ basis) > _NO_MISSING_INFORMATION
+    )
     is_silent = units * sums.squares[0, 1:] < _NO_INFORMATION
     return is_alike & is_latent & (is_silent | end.summit.is_degenerate)
-
-
-def _is_one_sided(surface: Surface, end: Finish, directions: np.ndarray) -> np.ndarray:
-    """Whether the likelihood falls one way along each, and not the other."""
-    steps = (directions * np.minimum(in_reach(end.params, directions), 2)).T
-    contrasts = np.column_stack([-np.ones(2 * len(steps)), np.eye(2 * len(steps))])
-    stencil = Stencil(
-        np.vstack([steps, -steps]), contrasts, end.summit.basis, _PROBE_BLOCKS
-    )
-    sums = surface.survey(end.anchor, stencil).sums
-    is_flat = sums.value[:, 0] > -_FLAT - SURE * sums.error[:, 0]
-    return np.not_equal(*is_flat.reshape(2, -1))

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxuis as uis
-from jaxuis._jax import compiling, sizing, trees
+from jaxuis._jax import sizing, trees
 from jaxuis._many import chains, groups, job, mixtures, targets
 from jaxuis._many.model import Model, summed
 from jaxuis._many.wave import Proposals, Stream
@@ -21,6 +21,7 @@ from tests.support import (
     KEY,
     TOLERANCE,
     assert_biased,
+    assert_lowers_for_cuda,
     assert_unbiased,
     compilations,
     run_python,
@@ -204,38 +205,7 @@ def test_several_devices_match_one(quick_children, monkeypatch):
 
 @pytest.mark.slow
 def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkeypatch):
-    lowered, trace = [], compiling._trace
-
-    def lower(traced):
-        lowered.append(traced.lower(lowering_platforms=("cuda",)).as_text())
-
-    def spy(module, name):
-        jitted = getattr(module, name)
-        shapes = set()
-
-        def call(*args):
-            if (
-                kind := str(args[-2:]) if name in ("weigh", "adapt") else 0
-            ) not in shapes:
-                shapes.add(kind)
-                lower(jitted.trace(*args))
-            return jitted(*args)
-
-        monkeypatch.setattr(module, name, call)
-
-    def traced_program(function, args):
-        lower(jax.jit(function).trace(*args))
-        return trace(function, args)
-
-    for name in ("draw", "weigh", "adapt"):
-        spy(mixtures, name)
-    spy(chains, "_feed")
-    monkeypatch.setattr(compiling, "_trace", traced_program)
-    monkeypatch.setattr(targets, "fingerprint", lambda *_: None)
-    of_ragged()
-    assert len(lowered) >= 8 and not any(
-        "lapack" in x or "callback" in x for x in lowered
-    )
+    assert_lowers_for_cuda(monkeypatch, of_ragged)
 
     monkeypatch.setattr(sizing, "_CPU", sizing._ACCELERATOR)
     model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)

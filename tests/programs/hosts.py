@@ -20,7 +20,7 @@ def report(devices):
     )
     summary = uis.summarize_replicates(one, key, 1001, **options)
     values = uis.replicate(one, key, 1001, **options).value.tolist()
-    each = many_devices.report(devices)
+    each = many_devices.report(devices) + many_devices.report_fit(devices)
     return [*values, *each, summary.mean, summary.standard_error, summary.cost]
 
 

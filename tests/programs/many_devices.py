@@ -1,4 +1,4 @@
-"""`estimate_each` on two CPU devices, and under a mesh that the caller has set."""
+"""The calls for many problems on two CPU devices, and under a mesh that the caller has set."""
 
 import jax
 import numpy as np
@@ -20,11 +20,24 @@ def report(devices, place=None):
     return found.mean[:8].tolist()
 
 
+def report_fit(devices):
+    fit = uis.maximum_likelihood(
+        jax.random.key(0),
+        lambda x, mean: -((x - mean) ** 2) / 2,
+        lambda x, y, _: -((y - x) ** 2) / 2,
+        *(np.arange(8.0), 0.0, 0.0),
+        devices=devices,
+    )
+    assert not fit.warnings and abs(fit.params - 3.5) < 0.01
+    return [fit.params, fit.standard_error, *fit.posteriors.mean]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     expected = report(None)
     np.testing.assert_allclose(expected, (np.arange(8) + 0.5) / 2, atol=0.002)
     np.testing.assert_allclose(report(jax.devices()), expected, atol=1e-6)
+    np.testing.assert_allclose(report_fit(jax.devices()), report_fit(None), atol=1e-3)
     mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Auto,))
     split = jax.NamedSharding(mesh, jax.P("rows"))
     np.testing.assert_allclose(report(None, split), expected, atol=1e-6)

@@ -1,0 +1,57 @@
+"""What the likelihood does far along a direction in which it has no regular peak."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxuis._mixed.differences import Stencil
+from jaxuis._mixed.finish import Finish
+from jaxuis._mixed.quadratic import in_reach
+from jaxuis._mixed.surface import Surface
+
+_FURTHEST, _MOST_ERRORS = (
+    2,
+    1000,
+)  # that a probe goes: in steps' reaches; in standard errors
+_CLEAR_FALL, _SMALL_FALL = (
+    0.5,
+    2.5,
+)  # above the noise, but where a quadratic still holds
+_BISECTIONS, _NUM_BLOCKS = 12, 8
+_MADE_UP = 0.75  # the share of a fall that other parameters must recover, on a ridge
+
+
+class Side(NamedTuple):
+    """`partners` is the parameters that can make up for its fall, if it has one."""
+
+    is_flat: bool
+    partners: np.ndarray
+
+
+def sides(surface: Surface, end: Finish, column: int) -> tuple[Side, Side]:
+    """Forwards and backwards along this column of the basis."""
+    here, is_regular = end.summit.quadratic, ~end.summit.is_degenerate
+    is_regular[column] = False
+    stencil = Stencil(here.basis[:0], np.ones((1, 1)), here.basis, _NUM_BLOCKS)
+
+    def at(offset: np.ndarray) -> np.ndarray:
+        anchor = surface.anchor(end.params + offset, end.anchor, None)
+        return surface.survey(anchor, stencil).sums.value[0]
+
+    def side(direction: np.ndarray) -> Side:
+        bounds, share, nobody = [0.0, 1.0], 1.0, np.zeros_like(is_regular)
+        for _ in range(_BISECTIONS):
+            change = at(share * direction) - top
+            if -change[0] < _CLEAR_FALL and share == 1:
+                return Side(True, nobody)
+            if _CLEAR_FALL <= -change[0] <= _SMALL_FALL:
+                step = change[1:] * is_regular
+                is_ridge = step @ step / 2 > -_MADE_UP * change[0]
+                return Side(False, is_ridge & here.involved(np.abs(step) > 0.5))
+            bounds[not -change[0] < _CLEAR_FALL] = share
+            share = sum(bounds) / 2
+        return Side(False, nobody)
+
+    length = min(_FURTHEST * in_reach(end.params, here.basis)[column], _MOST_ERRORS)
+    top, far = at(0 * end.params), length * here.basis[:, column]
+    return side(far), side(-far)
