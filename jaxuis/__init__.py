@@ -28,6 +28,7 @@ from jaxuis._estimators.mlmc import mlmc_rho, mlmc_uis
 from jaxuis._estimators.signed import SignedSample, signed_sample
 from jaxuis._estimators.snis import importance_block, sir, snis, snis_loo
 from jaxuis._estimators.taylor import TaylorTuning, taylor_tuning, taylor_uis
+from jaxuis._folds.leave_one_out import leave_one_out
 from jaxuis._inference.estimate import estimate
 from jaxuis._inference.evidence import evidence
 from jaxuis._jax.sizing import lane_width
@@ -39,6 +40,7 @@ from jaxuis._mixed.maximum_likelihood import maximum_likelihood
 from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
 from jaxuis._summaries.bayes_factor import BayesFactor
+from jaxuis._summaries.cross_validation import CrossValidation, ElpdDifference
 from jaxuis._summaries.likelihood_fit import (
     LikelihoodFit,
     LikelihoodRatio,
@@ -57,7 +59,9 @@ __all__ = [
     "Block",
     "CoupledInfo",
     "CoupledState",
+    "CrossValidation",
     "Distribution",
+    "ElpdDifference",
     "Estimate",
     "Interrupted",
     "InverseEstimate",
@@ -91,6 +95,7 @@ __all__ = [
     "kl_divergence",
     "lagged_chains",
     "lane_width",
+    "leave_one_out",
     "likelihood_loss",
     "log_normalizer",
     "maximum_likelihood",

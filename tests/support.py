@@ -116,7 +116,7 @@ def assert_lowers_for_cuda(monkeypatch, job):
 
     for name in ("draw", "weigh", "adapt"):
         spy(mixtures, name)
-    spy(chains, "_feed")
+    spy(chains, "feed")
     monkeypatch.setattr(compiling, "_trace", traced_program)
     monkeypatch.setattr(targets, "fingerprint", lambda *_: None)
     job()

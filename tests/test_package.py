@@ -18,7 +18,7 @@ LAYERS = [
     ["_summaries", "_state_space"],
     ["_inference"],
     ["_many"],
-    ["_mixed"],
+    ["_mixed", "_folds"],
     ["examples", "plots", "integrations"],
     ["_stored"],
     ["__init__", "__main__"],

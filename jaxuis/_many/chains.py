@@ -30,7 +30,7 @@ from jaxuis.diagnostics._meetings import dyadic_counts
 # Far beyond what a sound problem needs, and soon reached by a hopeless one.
 _LIMITS = Limits(max_steps=1000, max_redraws=200)
 _CALLS_AT_ONCE = 128  # whose replicates are held, and finish together
-_REASONS = {
+REASONS = {
     Status.MAX_STEPS: Reason.SLOW_CHAINS,
     Status.ZERO_WEIGHTS: Reason.POOR_WEIGHTS,
     Status.INVALID_WEIGHT: Reason.INVALID_DENSITY,
@@ -75,7 +75,7 @@ def run_chains(
 
     reasons = np.zeros(count, np.uint8)
     reasons[~np.isfinite(sums[0]).all(axis=1)] = Reason.NONFINITE_F
-    for status, reason in _REASONS.items():
+    for status, reason in REASONS.items():
         reasons[statuses == status] = reason
     sums[:, reasons != Reason.NONE] = np.nan  # the other replicates would be biased
     for row in np.flatnonzero(long_meetings[:, 0] * (reasons == Reason.NONE)):
@@ -137,7 +137,7 @@ def _until_met(
             counters = wave.counters(filled[0], 1, Stream.ACCEPT, filled[1], turn)
             blocks = sample(own, np.full_like(own, turn))[1]
             state = [
-                _feed(wave.key_words, counters[..., 0], pair, blocks, is_log_z)
+                feed(wave.key_words, counters[..., 0], pair, blocks, is_log_z)
                 for pair, is_log_z in zip(state, kinds, strict=True)
             ]
         return state
@@ -152,8 +152,8 @@ def _until_met(
         return np.any([feeding.is_running(pair) for pair in state], axis=0)
 
     widths = [1 if is_log_z else 2 * targets.num_values for is_log_z in kinds]
-    fresh = [_fresh(targets.num_sets, width, targets.dtype) for width in widths]
-    states = [advance(rows, fresh, range(2)) for rows in stretches(len(owners), length)]
+    first = [fresh(targets.num_sets, width, targets.dtype) for width in widths]
+    states = [advance(rows, first, range(2)) for rows in stretches(len(owners), length)]
     progress = on_host(states, len(owners))
     running, turn = np.flatnonzero(is_running(progress)), 2
     while running.size:
@@ -168,7 +168,7 @@ def _until_met(
     return progress
 
 
-def _fresh(count: int, width: int, dtype: np.dtype) -> Progress:
+def fresh(count: int, width: int, dtype: np.dtype) -> Progress:
     """Replicates before their first block."""
     value = jax.device_put(np.zeros((count, width), dtype))
     empty = Block(jax.device_put(np.full(count, -np.inf, dtype)), value)
@@ -177,9 +177,10 @@ def _fresh(count: int, width: int, dtype: np.dtype) -> Progress:
 
 
 @functools.partial(jax.jit, static_argnames="is_log_z")
-def _feed(
+def feed(
     key_words: Array, counters: Array, progress: Progress, blocks: Block, is_log_z: bool
 ) -> Progress:
+    """One more block for each replicate that is still running."""
     rules = rules_of(OF_LOG_Z if is_log_z else SYMMETRIZED)
     is_wide = blocks.log_z.dtype == jnp.float64
 
@@ -189,6 +190,7 @@ def _feed(
     if is_log_z:  # the first block only waits, so its uniform is free to be β
         beta = 1 - uniforms(counters.at[3].set(0))[0]
         blocks = temper(beta, Block(blocks.log_z, blocks.log_z[:, None]))
-    feed = functools.partial(feeding.feed, rules, _LIMITS)
-    fed = jax.vmap(feed)(progress, blocks, uniforms(counters).T)
+    fed = jax.vmap(functools.partial(feeding.feed, rules, _LIMITS))(
+        progress, blocks, uniforms(counters).T
+    )
     return trees.select(feeding.is_running(progress), fed, progress)

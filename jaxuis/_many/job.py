@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -48,12 +48,15 @@ class Job:
         request = self._request(model, reading)
         table = Table.blank(len(groups), len(reading.is_event))
         is_done = np.zeros(len(groups), bool)
+        has_gaps, overflows = map(
+            groups.have_any, (reading.has_gaps, reading.overflows)
+        )
 
         def work(wave: Wave) -> int:
             found = solve(wave, request)
-            found.reasons[reading.overflows[wave.numbers]] = Reason.ROUNDING
+            found.reasons[overflows[wave.numbers]] = Reason.ROUNDING
             if not self.allow_missing:
-                found.reasons[reading.has_gaps[wave.numbers]] = Reason.MISSING_DATA
+                found.reasons[has_gaps[wave.numbers]] = Reason.MISSING_DATA
             trees.put_rows(table, wave.numbers, found)
             is_done[wave.numbers] = True
             return len(wave.numbers)
@@ -107,19 +110,23 @@ class Waves:
         most_sets: float = math.inf,
     ) -> None:
         self.model, self.groups, self.workers = model, groups, Workers(devices)
-        self._shares: list[tuple[Targets, int, np.ndarray]] = []
-        for width, numbers in groups.by_width().items():
-            targets = Targets(model, groups.example(width), most_sets)
-            count = len(self.workers)
-            count *= -(-len(numbers) // (targets.capacity * count))
-            parts = np.array_split(numbers, min(count, len(numbers)))
-            self._shares += [(targets, width, part) for part in parts]
-        self.firsts = [numbers[0] for *_, numbers in self._shares]
+        self._widths = [
+            (Targets(model, groups.example(width), most_sets), width, numbers)
+            for width, numbers in groups.by_width().items()
+        ]
+        self.firsts = [numbers[0] for *_, numbers in self._shares(None)]
 
     def tasks(
-        self, key: Array, work: Callable[[Wave], Any], shared: PyTree = None
+        self,
+        key: Array,
+        work: Callable[[Wave], Any],
+        shared: PyTree = None,
+        chosen: np.ndarray | None = None,
     ) -> list[Task]:
-        """`work` on each wave, whose data are laid out only when it begins."""
+        """`work` on each wave, whose data are laid out only when it begins.
+
+        `chosen` is the numbers of the groups to take, if not all.
+        """
         key_words = trees.to_host(jax.random.key_data(key))
         shared = self.model.shared if shared is None else shared
 
@@ -129,4 +136,14 @@ class Waves:
             items = self.groups.padded(trees.fill(numbers, targets.capacity), width)
             return work(Wave(targets, key_words, numbers, items, shared, stop))
 
-        return [functools.partial(task, *share) for share in self._shares]
+        return [functools.partial(task, *share) for share in self._shares(chosen)]
+
+    def _shares(
+        self, chosen: np.ndarray | None
+    ) -> Iterator[tuple[Targets, int, np.ndarray]]:
+        for targets, width, numbers in self._widths:
+            numbers = numbers if chosen is None else np.intersect1d(numbers, chosen)
+            if count := min(len(self.workers), len(numbers)):
+                count *= -(-len(numbers) // (targets.capacity * count))
+                for part in np.array_split(numbers, min(count, len(numbers))):
+                    yield targets, width, part

@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     Attributes:
         layout: That of f's value; a scalar's for log Z.
         is_event: Whether each of its coordinates is boolean.
-        has_gaps: Whether each group lacks a value that the model reads.
+        has_gaps: Whether each row lacks a value that the model reads.
         overflows: Whether it has an integer there that JAX's own cannot hold.
     """
 
@@ -42,7 +42,7 @@ class Reading(NamedTuple):
     overflows: np.ndarray
     warnings: tuple[str, ...]
 
-    def refuse_faulty_rows(self, labels: np.ndarray, allow_missing: bool) -> None:
+    def refuse_faulty_rows(self, groups: Groups, allow_missing: bool) -> None:
         """For a total over the groups, which any one of them would spoil."""
         faults = (
             (
@@ -54,8 +54,9 @@ class Reading(NamedTuple):
         )
         for what, has_it, reason in faults:
             if has_it.any():
+                named = name_labels(groups.labels, groups.have_any(has_it))
                 raise ValueError(
-                    f"There is {what} in these groups: {name_labels(labels, has_it)}. {reason.advice}"
+                    f"There is {what} in these groups: {named}. {reason.advice}"
                 )
 
 
@@ -143,8 +144,8 @@ class Model:
         return Reading(
             Layout.of(types),
             np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves]),
-            groups.have_any(has_gaps),
-            groups.have_any(overflows),
+            has_gaps,
+            overflows,
             () if self.f else tuple(improper_warning(jaxpr)),
         )
 

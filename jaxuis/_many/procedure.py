@@ -24,8 +24,8 @@ from jaxuis._summaries.summary import is_dominated
 
 _NUM_COMPONENTS = 1, 4, MAX_COMPONENTS
 # With fewer, Student's t alone would put one mean in a million over 6 errors off.
-_MIN_REPLICATES = 64
-_LONG_RUN = 8 * _MIN_REPLICATES  # costs more than adapting and running the next mixture
+MIN_REPLICATES = 64
+_LONG_RUN = 8 * MIN_REPLICATES  # costs more than adapting and running the next mixture
 _EXACT_DRAWS = 11_000  # 10,000, and room for the error in the posterior's own variance
 _EFFECTIVE_PARTICLES = 8  # in a block; with fewer, the chains are slow to meet
 _MAX_ROUGH_PEAKS = 4  # that Newton's method could not confirm; more make a ridge
@@ -36,7 +36,7 @@ _RARE_MARGIN = 3  # on the variance from rare particles, which comes all at once
 # for the run to see. So noise is added, which moves the mean as much as this many
 # effective particles would. The interval is then honest, and still very short.
 _DITHER = 2
-_HOPELESS = Reason.NO_START, Reason.IMPROPER, Reason.INVALID_DENSITY, Reason.NONFINITE_F
+HOPELESS = Reason.NO_START, Reason.IMPROPER, Reason.INVALID_DENSITY, Reason.NONFINITE_F
 
 
 class Request(NamedTuple):
@@ -126,7 +126,7 @@ def rehearse(wave: Wave, request: Request) -> None:
     parts = mixtures.components(request.start[None, None], factors)
     proposals = Proposals.of(wave, np.arange(1), parts, np.array([np.nan]))
     adapted(wave, proposals, np.ones((1, 1), bool))
-    run_chains(wave, proposals, np.array([_MIN_REPLICATES]), np.zeros((1, 1)))
+    run_chains(wave, proposals, np.array([MIN_REPLICATES]), np.zeros((1, 1)))
 
 
 def _plan(
@@ -163,14 +163,14 @@ def _sizes(
     pilot: Pilot, tail: rays.Tail, goal: np.ndarray, block_size: int
 ) -> np.ndarray:
     """The replicates that reach the goal, with an interval that covers."""
-    noise = (pilot.deviation * _dither(pilot, block_size, _MIN_REPLICATES)) ** 2
+    noise = (pilot.deviation * _dither(pilot, block_size, MIN_REPLICATES)) ** 2
     variance = planning.cautious(pilot.variance, pilot.kurtosis, PILOT_BLOCKS) + noise
     variance += (
         _RARE_MARGIN * pilot.deviation**2 * tail.rare_variance() / (2 * block_size)
     )
     skewness = pilot.skewness * (pilot.variance / (pilot.variance + noise)) ** 1.5
     for_skew = planning.enough_for_skew(np.where(pilot.varies, skewness, 0))
-    return np.fmax(np.fmax(planning.enough(variance, goal), for_skew), _MIN_REPLICATES)
+    return np.fmax(np.fmax(planning.enough(variance, goal), for_skew), MIN_REPLICATES)
 
 
 def _dither(pilot: Pilot, block_size: int, sizes: Any) -> np.ndarray:
@@ -183,7 +183,7 @@ def _may_gain(plans: Plans) -> np.ndarray:
     """Whether a larger mixture is worth trying."""
     effective = plans.pilot.ess_fraction * plans.proposals.block_size
     is_slow = (plans.sizes > _LONG_RUN) | (effective < _EFFECTIVE_PARTICLES)
-    return (is_slow | (plans.reasons != 0)) & ~np.isin(plans.reasons, _HOPELESS)
+    return (is_slow | (plans.reasons != 0)) & ~np.isin(plans.reasons, HOPELESS)
 
 
 def _run(wave: Wave, request: Request, plans: Plans) -> Table:
@@ -191,8 +191,8 @@ def _run(wave: Wave, request: Request, plans: Plans) -> Table:
     (proposals, pilot, sizes, unreached, reasons), dtype = plans, wave.targets.dtype
     cost = planning.TYPICAL_BLOCKS * proposals.block_size * sizes
     reasons = _first(reasons, (cost > request.max_cost) * Reason.OVER_BUDGET)
-    is_run = ~np.isin(reasons, _HOPELESS)
-    sizes = np.where(reasons == 0, sizes, _MIN_REPLICATES).astype(int) * is_run
+    is_run = ~np.isin(reasons, HOPELESS)
+    sizes = np.where(reasons == 0, sizes, MIN_REPLICATES).astype(int) * is_run
     unit = np.where(pilot.deviation >= np.finfo(dtype).tiny, pilot.deviation, 1)
     centre, unit = np.array([pilot.centre, unit], dtype)[..., : wave.targets.num_values]
     proposals = proposals._replace(origin=(proposals.origin[0], centre, unit))

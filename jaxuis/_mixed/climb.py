@@ -21,7 +21,7 @@ _LAST_STEP, _SETTLED = 0.7, 0.4  # a score and a change, from which one step is 
 _HESSIAN_ERROR = 0.25  # with more, the steps would stray, so the next takes more draws
 _NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32
-_MIRROR = 3  # reaches: how far from its start a stray parameter tries again, at most
+_DISTANCES = 3, -3, 6, -6, 12, -12, 24, -24  # in reaches, from the start
 _TIED = 0.05  # a difference of log likelihoods that is none to speak of
 _SHRINK = 0.3  # of a step that is refused
 _LEAST_GAIN, _PATIENCE = 1e-3, 8  # so many steps that gain so little end the climb
@@ -76,25 +76,32 @@ def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point
     """The best point after each step, until the top. With `goals`, search thoroughly.
 
     A variance can collapse while the means are still far off, and then be stuck. So
-    parameters that end on a plateau try again, from the other side of their start.
+    parameters that end on a plateau try again from somewhere else.
     """
     top = point
     for top in _ascend(surface, point, goals):
         yield top
-    here, initial = top.quadratic, surface.model.params
-    if goals or not (is_astray := here.is_astray).any():
-        return
-    back = np.clip(
-        initial - here.params, *np.outer([-_MIRROR, _MIRROR], reach(initial))
-    )
-    anchor = surface.anchor(
-        np.where(is_astray, initial + back, here.params), top.anchor, None
-    )
-    basis = np.where(is_astray[:, None] | is_astray, point.quadratic.basis, here.basis)
-    if again := look(surface, anchor, basis, point.num_blocks):
+    if not goals and (again := _off_plateau(surface, point, top)):
         for other in _ascend(surface, again, None):
             gain = other.log_likelihood - top.log_likelihood
             yield other if gain > max(top.error + other.error, _TIED) else top
+
+
+def _off_plateau(surface: Surface, first: Point, top: Point) -> Point | None:
+    """The stray parameters go back past their start, until they make a difference."""
+    here, initial = top.quadratic, first.anchor.params
+    if not (is_astray := here.is_astray).any():
+        return None
+    basis = np.where(is_astray[:, None] | is_astray, first.quadratic.basis, here.basis)
+    back = np.copysign(reach(initial), initial - here.params)
+    for distance in _DISTANCES:
+        params = np.where(is_astray, initial + distance * back, here.params)
+        found = look(
+            surface, surface.anchor(params, top.anchor, None), basis, first.num_blocks
+        )
+        if found and abs(found.log_likelihood - top.log_likelihood) > 1 + 2 * top.error:
+            return found
+    return None
 
 
 def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:

@@ -25,6 +25,7 @@ _MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays 
 _EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
 _RELATIVE_ERROR = 0.02  # the aim for a standard error, by a measure that errs high
 _LONG_WAY = 0.02  # an error in the log likelihood that is worth another round
+_ALIKE = 1.6  # a ratio of two standard errors
 _MAX_SURVEYS, _MOST_BLOCKS = 6, 1024
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has over twice as much.
@@ -56,6 +57,12 @@ class Summit(NamedTuple):
         curvatures, errors = map(np.diag, self.quadratic[-2:])
         return (curvatures < np.maximum(0.5, SURE * errors)) | (self.bend > _MOST_BEND)
 
+    def is_like(self, other: Quadratic) -> bool:
+        """Whether that has about the same standard errors, where there is a peak."""
+        change = np.linalg.solve(other.basis, self.quadratic.basis)
+        sizes = np.linalg.svdvals(change[np.ix_(*[~self.is_degenerate] * 2)])
+        return bool(np.all(np.abs(np.log(sizes)) < np.log(_ALIKE)))
+
     @property
     def last_step(self) -> np.ndarray:
         return np.where(self.is_degenerate, 0, self.quadratic.score)
@@ -72,7 +79,7 @@ class Finish(NamedTuple):
     """`monte_carlo_errors` and `rounding` are in each parameter's standard errors.
 
     Attributes:
-        was_far: Whether the way from the anchor gave the log likelihood most of its error.
+        was_far: Whether the chains ran too far from the maximum for these errors to hold.
     """
 
     summit: Summit
@@ -128,7 +135,8 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
     rounding = _rounding(surface, anchor, here.basis, top.num_blocks)
     own = here.score_error**2 + (here.information_error @ step) ** 2
     own += (summit.bend * step**2 / 2) ** 2
-    moved = np.abs(here.loadings @ rounding[1:])
+    loadings = here.loadings * ~summit.is_degenerate
+    moved = np.abs(loadings @ rounding[1:])
     chains = errors[:-1] * here.standard_errors / top.quadratic.standard_errors
     cubic = summit.bend @ np.abs(way) ** 3 / 12
     on_way = np.linalg.norm([cubic, *(here.score_error * way)])
@@ -138,10 +146,10 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
         anchor,
         table,
         here.params + here.basis @ step,
-        np.sqrt(chains**2 + moved**2 + here.loadings**2 @ own),
+        np.sqrt(chains**2 + moved**2 + loadings**2 @ own),
         moved,
         (totals[-1] + gain, float(error)),
-        bool(on_way > max(errors[-1], _LONG_WAY)),
+        bool(on_way > max(errors[-1], _LONG_WAY)) or not summit.is_like(top.quadratic),
     )
 
 
@@ -157,15 +165,12 @@ def _summit(
             here.params + here.within_reach(step, np.eye(len(step)))
         )
         summit = _expand(surface, anchor, params, here.basis, score, blocks)
-        change = np.linalg.solve(here.basis, summit.quadratic.basis)
+        is_settled = summit.is_like(here)
         here, step = summit.quadratic, summit.last_step
         # Mere noise in a direction may still turn out to hide a peak.
         is_open = (summit.bend < _MOST_BEND) & (np.diag(here.information) ** 2 > 0.25)
         noise = np.diag(here.information_error)[is_open].max(initial=0) / 4
         excess = max(summit.relative_errors.max(), noise) / _RELATIVE_ERROR
-        is_settled = np.all(
-            np.abs(np.log(np.diag(change)))[~summit.is_degenerate] < 0.5
-        )
         more = min(scaled_blocks(blocks, min(excess**2, 4)), scaled_blocks(1, most / 2))
         if is_settled and np.abs(step).max() < 0.1 and (excess < 1 or more <= blocks):
             break

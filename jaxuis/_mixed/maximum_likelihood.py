@@ -99,7 +99,7 @@ def maximum_likelihood(
 
     with jax.set_mesh(None), progress_bar(None, progress, "integrals") as advance:
         model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
-        model.read(table).refuse_faulty_rows(table.labels, allow_missing)
+        model.read(table).refuse_faulty_rows(table, allow_missing)
         # A step needs only a few sets for each group, and an empty place costs time.
         waves = Waves(
             model, table, devices, max(2 ** len(table).bit_length(), _LEAST_SETS)
@@ -127,7 +127,7 @@ def _fit(
             if (
                 number == _MAX_ROUNDS
                 or count == max_iterations
-                or not verdict.may_improve(end, faults)
+                or not verdict.may_improve(faults)
             ):
                 break
             params, blocks = end.params, end.summit.num_blocks

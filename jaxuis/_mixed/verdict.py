@@ -80,6 +80,8 @@ def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
         if which.any():
             return {text: which}
     found = _degeneracies(surface, end)
+    if end.was_far and not any(which.any() for which in found.values()):
+        return {_NOT_CONVERGED: np.ones_like(is_rising)}
     found[_IMPRECISE] |= is_imprecise
     return {text: which for text, which in found.items() if which.any()}
 
@@ -110,12 +112,9 @@ def _degeneracies(surface: Surface, end: Finish) -> Faults:
     return found
 
 
-def may_improve(end: Finish, faults: Faults) -> bool:
+def may_improve(faults: Faults) -> bool:
     """Whether another round could help."""
-    return (bool(faults) or end.was_far) and faults.keys() <= {
-        _NOT_CONVERGED,
-        _IMPRECISE,
-    }
+    return bool(faults) and faults.keys() <= {_NOT_CONVERGED, _IMPRECISE}
 
 
 def worded(surface: Surface, faults: Faults) -> tuple[str, ...]:

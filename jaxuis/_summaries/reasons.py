@@ -1,6 +1,11 @@
 """Why one of many problems cannot be trusted."""
 
 import enum
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxuis._summaries.text import name_labels
 
 
 class Reason(enum.IntEnum):
@@ -30,6 +35,17 @@ class Reason(enum.IntEnum):
     def advice(self) -> str:
         """The cause and the cure, in plain words."""
         return _ADVICE[self]
+
+
+def describe(
+    labels: np.ndarray, reasons: np.ndarray, advice: Mapping[Reason, str] | None = None
+) -> list[str]:
+    """A line for each kind of fault, with its first labels and its cure."""
+    cures = {**_ADVICE, **(advice or {})}
+    return [
+        f'"{reason.label}" in {name_labels(labels, reasons == reason)}. {cures[reason]}'
+        for reason in map(Reason, np.unique(reasons[reasons != Reason.NONE]))
+    ]
 
 
 _ALONE = "give the problem to proposals.fit or proposals.annealed, and then estimate"

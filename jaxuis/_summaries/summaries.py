@@ -13,10 +13,9 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
 from jaxuis._optional import require
-from jaxuis._summaries.reasons import Reason
+from jaxuis._summaries.reasons import Reason, describe
 from jaxuis._summaries.text import (
     coordinate_names,
-    name_labels,
     number_format,
     tabulate,
     warning_lines,
@@ -107,12 +106,8 @@ class Summaries:
     @property
     def warnings(self) -> tuple[str, ...]:
         """One for each kind of fault, with its first labels and its cure."""
-        labels, reasons = self._several.labels, self._several._table.reasons
-        found = []
-        for reason in map(Reason, np.unique(reasons[reasons != Reason.NONE])):
-            named = name_labels(labels, reasons == reason)
-            found.append(f'"{reason.label}" in {named}. {reason.advice}')
-        return (*self._notes, *found)
+        several = self._several
+        return (*self._notes, *describe(several.labels, several._table.reasons))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of confidence intervals for the means: not of credible intervals."""

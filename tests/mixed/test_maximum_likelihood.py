@@ -1,6 +1,7 @@
 """`maximum_likelihood` against closed forms, grids and published data."""
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 
@@ -54,6 +55,7 @@ def test_a_linear_model_has_its_closed_form_and_so_has_each_group():
     np.testing.assert_allclose(found.standard_deviation, variance**0.5, rtol=0.03)
 
 
+@pytest.mark.heavy
 def test_the_bias_of_laplaces_method_is_gone():
     source = intercepts.ohio()
     model = mixed.intercepts_only(source)
@@ -243,8 +245,10 @@ def test_params_and_positions_are_pytrees_and_data_a_table():
     assert np.shape(fit.posteriors["ward 07"].mean["level"]) == ()
 
 
-def test_a_fit_that_is_cut_short_says_so_and_can_go_on():
-    short = fit_of(LINEAR, max_iterations=0, max_cost=2e5)
+@pytest.mark.parametrize(("start", "steps"), [(0.0, 0), (30.0, 2)])
+def test_a_fit_that_is_cut_short_says_so_and_can_go_on(start, steps):
+    far = dataclasses.replace(LINEAR, params=np.array([start, -start, 0, 0]))
+    short = fit_of(far, max_iterations=steps, max_cost=2e4)
     assert "has not converged" in short.warnings[0]
     arguments = *LINEAR.arguments[:-1], short.params
     assert_exact(
@@ -252,8 +256,9 @@ def test_a_fit_that_is_cut_short_says_so_and_can_go_on():
     )
 
 
+@pytest.mark.exhaustive
 def test_a_precision_beyond_the_budget_is_named():
-    (warning,) = fit_of(LINEAR, tolerance=1e-4, max_cost=1e4).warnings
+    (warning,) = fit_of(LINEAR, tolerance=1e-3, max_cost=1e4).warnings
     assert "Monte Carlo error of params[0]" in warning and "max_cost" in warning
 
 

@@ -1,0 +1,109 @@
+"""Every fold's ratio of densities, summed over blocks of the whole posterior's draws.
+
+A fold's ratio is its likelihood to the power less one: 1/p to leave it out, and p to count
+it twice. Each is taken relative to its value at one central point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks.records import PyTree
+from jaxuis._folds.model import POWERS, Folds
+from jaxuis._jax import sizing, trees
+from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.compiling import fingerprint, program
+from jaxuis._jax.memory import map_in_memory
+from jaxuis._many.mixtures import SET_SIZE
+from jaxuis._many.model import Model
+from jaxuis._many.wave import stretches
+
+_MOST_SETS = 128  # in one call: a whole pilot
+
+
+class Sums(NamedTuple):
+    """Of weight × ratio. Each ends with an axis for the powers, and one for the folds.
+
+    Attributes:
+        blocks: Over each block.
+        squares: Over them all. So is `fourths`.
+        central: Each fold's log likelihood at the central point.
+    """
+
+    blocks: Any
+    squares: Any
+    fourths: Any
+    central: Any
+
+
+class Ratios:
+    """The one program of this folder that holds the user's code."""
+
+    def __init__(self, folds: Folds, model: Model) -> None:
+        def terms(flat: Array, shared: PyTree) -> Array:
+            return folds.terms(model.layout.unflatten(flat), *shared).astype(flat.dtype)
+
+        self._shared, self.dtype = trees.as_jax(model.shared), model.start.dtype
+        self._num_folds = len(folds)
+        traced = hoist(terms, model.start, self._shared)
+        identity = fingerprint(
+            jax.vmap(Closure.__call__, (None, 0, None)),
+            traced,
+            model.start[None],
+            self._shared,
+        )
+        self._run = program(_sums, traced, identity=identity)
+        self._num_sets = min(
+            sizing.in_a_tile(SET_SIZE * self.dtype.itemsize * len(folds.members)),
+            _MOST_SETS,
+        )
+
+    def __call__(
+        self, centre: np.ndarray, points: np.ndarray, weights: np.ndarray
+    ) -> Sums:
+        """`weights` has a row for each block, and `points` a row for each weight."""
+        sets = (
+            points.reshape(-1, SET_SIZE, len(centre)),
+            np.log(weights).reshape(-1, SET_SIZE),
+        )
+        blocks = np.zeros((len(weights), len(POWERS), self._num_folds), self.dtype)
+        higher = np.zeros((2, *blocks.shape[1:]))
+        for rows in stretches(len(sets[0]), self._num_sets):
+            given = centre, *trees.take_rows(sets, trees.fill(rows, self._num_sets))
+            sums, central = trees.to_host(
+                self._run(self._shared, *(x.astype(self.dtype) for x in given))
+            )
+            owners, sums = rows // (weights.shape[1] // SET_SIZE), sums[: len(rows)]
+            for owner in np.unique(owners):
+                blocks[owner] += sums[owners == owner, 0].sum(axis=0)
+            higher += sums[:, 1:].sum(axis=0)
+        return Sums(blocks, *higher, central.astype(float))
+
+
+def _sums(
+    terms: Closure, shared: PyTree, centre: Array, points: Array, log_weights: Array
+) -> tuple[Array, Array]:
+    """For each set, the sums of the first, second and fourth powers of weight × ratio."""
+    flat = jnp.concatenate([trees.merge_axes(points), centre[None]])
+    found = map_in_memory(hoist(lambda x: terms(x, shared), centre), flat)
+    changes = (found[:-1] - found[-1]).reshape(*log_weights.shape, -1)
+    log_weights = log_weights[..., None]
+    # Where one fold alone is impossible, the posterior without it reaches further.
+    is_impossible = changes == -jnp.inf
+    is_alone = is_impossible & (
+        jnp.sum(~(changes > -jnp.inf), axis=2, keepdims=True) == 1
+    )
+
+    def sums(power: int) -> Array:
+        parts = jnp.exp(log_weights + (power - 1) * changes)
+        parts = jnp.where(
+            log_weights > -jnp.inf,
+            parts,
+            jnp.where(is_alone & (power == 0), jnp.inf, 0),
+        )
+        return jnp.stack([jnp.sum(parts**k, axis=1) for k in (1, 2, 4)], axis=1)
+
+    return jnp.stack([*map(sums, POWERS)], axis=2), found[-1]

@@ -1,0 +1,175 @@
+"""The result of leave-one-out cross-validation, and the difference of two."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxuis._optional import require
+from jaxuis._summaries.reasons import Reason, describe
+from jaxuis._summaries.text import tabulate, warning_lines
+
+_ADVICE = {
+    Reason.IMPROPER: (
+        "Without these rows the posterior is improper, so it predicts nothing for them. "
+        "Use a proper prior."
+    ),
+    Reason.OVER_BUDGET: (
+        "These are hard folds beyond max_hard_folds, so they have only the shared run's "
+        "value. Raise it."
+    ),
+}
+
+
+class ElpdDifference(NamedTuple):
+    """How much better one model predicts than another.
+
+    Attributes:
+        elpd: Above zero if the first is better.
+        standard_error: Over the data, from the folds' paired differences.
+        monte_carlo_error: If the two had different keys.
+        warnings: Those of both.
+    """
+
+    elpd: float
+    standard_error: float
+    monte_carlo_error: float
+    warnings: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """What `leave_one_out` returns. It prints as a table.
+
+    Every array has the folds on its first axis, in the order of `labels`.
+
+    Attributes:
+        labels: The groups' labels, sorted; or the rows' numbers.
+        pointwise: Each fold's log predictive density, given the others.
+        pointwise_error: Its Monte Carlo error.
+        monte_carlo_error: That of `elpd`.
+        effective_parameters: How much better the model fits the rows that it has seen.
+            Others call it p_loo.
+        is_hard: Whether the shared run would not do for each fold.
+        num_missing: The rows that were missing or masked.
+    """
+
+    labels: np.ndarray
+    pointwise: np.ndarray
+    pointwise_error: np.ndarray
+    monte_carlo_error: float
+    effective_parameters: float
+    is_hard: np.ndarray
+    num_missing: int
+    _reasons: np.ndarray
+    _notes: tuple[str, ...]
+
+    @property
+    def elpd(self) -> float:
+        """The expected log predictive density: the sum of `pointwise`. Higher is better."""
+        return float(self.pointwise.sum())
+
+    @property
+    def standard_error(self) -> float:
+        """That of `elpd`, over the data."""
+        return _error_of_sum(self.pointwise)
+
+    @property
+    def is_reliable(self) -> np.ndarray:
+        """Whether each fold passed every check."""
+        return self._reasons == Reason.NONE
+
+    @property
+    def reasons(self) -> np.ndarray:
+        """Each fold's fault in a few words, or ""."""
+        return np.array([reason.label for reason in Reason], object)[self._reasons]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Empty if all is well."""
+        if self._notes:
+            return self._notes
+        named = describe(self.labels, self._reasons, _ADVICE)
+        return tuple(
+            f"The total cannot be trusted. Folds have {text}" for text in named
+        )
+
+    def compare(self, other: "CrossValidation") -> ElpdDifference:
+        """This model's `elpd` less the other's, on the same folds."""
+        if not isinstance(other, CrossValidation):
+            raise TypeError(
+                f"Pass another result of leave_one_out, and not a {type(other).__name__}."
+            )
+        if not np.array_equal(self.labels, other.labels):
+            raise ValueError(
+                f"The two have different folds: {len(self.labels):,} and "
+                f"{len(other.labels):,} of them. Give both the same rows and groups, and "
+                "drop any row that is missing for either."
+            )
+        gaps = self.pointwise - other.pointwise
+        error = math.hypot(self.monte_carlo_error, other.monte_carlo_error)
+        return ElpdDifference(
+            float(gaps.sum()),
+            _error_of_sum(gaps),
+            error,
+            (*self.warnings, *other.warnings),
+        )
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each fold, indexed by label."""
+        columns = {
+            "elpd": self.pointwise,
+            "monte_carlo_error": self.pointwise_error,
+            "is_hard": self.is_hard,
+            "is_reliable": self.is_reliable,
+            "reason": self.reasons,
+        }
+        return require("pandas").DataFrame(columns, index=self.labels)
+
+    def to_arviz(self) -> Any:
+        """ArviZ's `ELPDData`, which `arviz.compare` takes.
+
+        No Pareto k was needed. In its place is 0 for a reliable fold, and 1 for another.
+        """
+        arviz, as_array = require("arviz"), require("xarray").DataArray
+        pointwise, pareto_k = (
+            as_array(x, dims="fold") for x in (self.pointwise, 1.0 * ~self.is_reliable)
+        )
+        fields = {
+            "se": self.standard_error,
+            "p_loo": self.effective_parameters,
+            "n_samples": 0,
+            "n_data_points": len(self.labels),
+            "warning": bool(self.warnings),
+            "loo_i": pointwise,
+            "pareto_k": pareto_k,
+            "scale": "log",
+            "good_k": 0.7,
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.ELPDData(
+                [self.elpd, *fields.values()], index=["elpd_loo", *fields]
+            )
+        fields["p"], fields["elpd_i"] = fields.pop("p_loo"), fields.pop("loo_i")
+        return require("arviz_stats.utils").ELPDData(
+            kind="loo", elpd=self.elpd, **fields
+        )
+
+    def __repr__(self) -> str:
+        errors = f"{self.standard_error:.2f}", f"{self.monte_carlo_error:.2g}"
+        rows = [
+            ["", "estimate", "std. error", "MC error"],
+            ["elpd", f"{self.elpd:.2f}", *errors],
+            ["effective parameters", f"{self.effective_parameters:.1f}", "", ""],
+        ]
+        counts = f"{len(self.labels):,} folds: {self.is_hard.sum():,} hard, {self.is_reliable.sum():,} reliable"
+        counts += f"; {self.num_missing:,} missing rows left out" * bool(
+            self.num_missing
+        )
+        return "\n".join([*tabulate(rows), counts, *warning_lines(self.warnings)])
+
+
+def _error_of_sum(terms: np.ndarray) -> float:
+    """As ArviZ has it, with n and not n - 1 in the variance."""
+    return math.sqrt(len(terms) * np.var(terms))
