@@ -8,7 +8,15 @@ from pathlib import Path
 GROUPS = {
     "paper": ["inverse_z", "imputation", "robust_quantiles", "rates"],
     "timing": ["speed", "gradient_speed", "quasi", "filters", "many"],
-    "comparisons": ["intervals", "rivals", "evidence", "training", "digits", "mixed"],
+    "comparisons": [
+        "intervals",
+        "rivals",
+        "evidence",
+        "training",
+        "digits",
+        "mixed",
+        "cross_validation",
+    ],
     "reliability": ["coverage", "reach", "verdicts"],
 }
 FOLDERS = {name: folder for folder, names in GROUPS.items() for name in names}

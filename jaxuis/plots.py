@@ -16,6 +16,7 @@ from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import trees
 from jaxuis._jax.data import read_array
 from jaxuis._optional import require
+from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import coordinate_names
@@ -23,6 +24,7 @@ from jaxuis.diagnostics._meetings import as_times
 from jaxuis.diagnostics._weights import default_tail_length
 
 __all__ = [
+    "folds",
     "forest",
     "inefficiency",
     "meeting_times",
@@ -30,6 +32,8 @@ __all__ = [
     "tv_bound",
     "weight_tail",
 ]
+
+_LABELLED_FOLDS = 15
 
 
 def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
@@ -217,6 +221,47 @@ def forest(
         ax.set_yticks(rows, [f"{x} ({why})" if why else str(x) for x, why in pairs])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     return ax
+
+
+def folds(
+    result: CrossValidation, other: CrossValidation | None = None, *, ax: Any = None
+) -> Any:
+    """Each fold's score, or its gain over another model's. The hard folds stand out.
+
+    Examples:
+        >>> found = uis.leave_one_out(
+        ...     jax.random.key(0), lambda x: -x**2 / 2, lambda x, y: -(y - x) ** 2 / 2,
+        ...     [0.0, 0.5, -0.5, 9.0], 0.0,
+        ... )
+        >>> axes = uis.plots.folds(found)
+    """
+    scores, is_hard, is_reliable = result.pointwise, result.is_hard, result.is_reliable
+    if other is not None:
+        result.compare(other)  # which checks that the folds are the same
+        scores = scores - other.pointwise
+        is_hard, is_reliable = is_hard | other.is_hard, is_reliable & other.is_reliable
+    ax = _axes(
+        ax,
+        "fold",
+        "log predictive density" if other is None else "gain in log predictive density",
+    )
+    kinds = {
+        "easy": (is_reliable & ~is_hard, "C0."),
+        "hard": (is_reliable & is_hard, "C1o"),
+        "not reliable": (~is_reliable, "C3x"),
+    }
+    # A fold with no score is marked at the bottom.
+    scores = np.where(
+        np.isfinite(scores),
+        scores,
+        np.min(scores, initial=0, where=np.isfinite(scores)),
+    )
+    for label, (chosen, style) in kinds.items():
+        if chosen.any():
+            ax.plot(np.flatnonzero(chosen), scores[chosen], style, label=label)
+    if len(scores) <= _LABELLED_FOLDS:
+        ax.set_xticks(np.arange(len(scores)), [*map(str, result.labels)])
+    return _finish(ax, True)
 
 
 def _steps(longest: float) -> np.ndarray:

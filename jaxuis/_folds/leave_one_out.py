@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxuis._blocks.records import AnyProposal, LogDensity, PyTree
 from jaxuis._folds.model import Folds, sort_rows
-from jaxuis._folds.procedure import MAX_HARD_FOLDS, Options, cross_validate
+from jaxuis._folds.options import MAX_HARD_FOLDS, Options
+from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import read_groups
 from jaxuis._many.job import MAX_COST

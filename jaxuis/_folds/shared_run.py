@@ -99,7 +99,7 @@ def run_pilot(key: Array, source: Source, ratios: Ratios) -> Pilot:
     )
 
 
-def block_size(pilot: Pilot, source: Source, goal: float) -> float:
+def block_size(pilot: Pilot, unit: int, goal: float, max_cost: float) -> int:
     """With which the total over the easy folds has this standard error."""
     blocks = pilot.blocks[:, pilot.is_easy[0]]
     variance = np.mean(blocks.sum(axis=1) ** 2) / 2
@@ -109,7 +109,8 @@ def block_size(pilot: Pilot, source: Source, goal: float) -> float:
     )
     # No fewer draws than the pilot's, so that they can check its sorting.
     wanted = pilot.size * max(replicates / MIN_REPLICATES, 0.25)
-    return source.unit * np.ceil(wanted / source.unit)
+    affordable = max_cost / (planning.TYPICAL_BLOCKS * MIN_REPLICATES)
+    return unit * max(int(np.fmin(np.ceil(wanted / unit), affordable // unit)), 1)
 
 
 def run_chains(

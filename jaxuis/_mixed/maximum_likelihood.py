@@ -145,11 +145,12 @@ def _result(
     model, groups, here = surface.model, surface.waves.groups, end.summit.quadratic
     table, drift = end.table, end.summit.drift
     mean, error, deviation = (x[:, : surface.size] for x in table[:3])
-    reasons = np.where(
-        np.isin(table.reasons, verdict.HARMLESS), 0, table.reasons
-    ).astype(np.uint8)
     table = Table(
-        mean + drift[:, 0], error.copy(), deviation + drift[:, 1], reasons, *table[4:]
+        mean + drift[:, 0],
+        error.copy(),
+        deviation + drift[:, 1],
+        table.faults,
+        *table[4:],
     )
     posteriors = Summaries(groups.labels, table, model.layout)
     basis = np.where(

@@ -9,8 +9,6 @@ from jaxuis._mixed.surface import Surface
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates
 
-# A group's own precision does not matter. That of the total is judged instead.
-HARMLESS = Reason.NONE, Reason.IMPRECISE, Reason.OVER_BUDGET
 # Shares of the observed information: in the groups' squared scores, and in what x would add.
 _NO_INFORMATION, _NO_MISSING_INFORMATION = 0.1, 0.005
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error

@@ -64,6 +64,7 @@ class CrossValidation:
     num_missing: int
     _reasons: np.ndarray
     _notes: tuple[str, ...]
+    _is_spoilt: bool = False  # by a fault of the whole posterior, which a note names
 
     @property
     def elpd(self) -> float:
@@ -88,11 +89,10 @@ class CrossValidation:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Empty if all is well."""
-        if self._notes:
-            return self._notes
-        named = describe(self.labels, self._reasons, _ADVICE)
-        return tuple(
-            f"The total cannot be trusted. Folds have {text}" for text in named
+        named = [] if self._is_spoilt else describe(self.labels, self._reasons, _ADVICE)
+        return (
+            *self._notes,
+            *(f"The total cannot be trusted, for these folds: {x}" for x in named),
         )
 
     def compare(self, other: "CrossValidation") -> ElpdDifference:
@@ -152,9 +152,9 @@ class CrossValidation:
                 [self.elpd, *fields.values()], index=["elpd_loo", *fields]
             )
         fields["p"], fields["elpd_i"] = fields.pop("p_loo"), fields.pop("loo_i")
-        return require("arviz_stats.utils").ELPDData(
-            kind="loo", elpd=self.elpd, **fields
-        )
+        if hasattr(arviz, "ELPDDataLOO"):
+            return arviz.ELPDDataLOO(elpd=self.elpd, **fields)
+        return require("arviz_stats.utils").ELPDData("loo", self.elpd, **fields)
 
     def __repr__(self) -> str:
         errors = f"{self.standard_error:.2f}", f"{self.monte_carlo_error:.2g}"

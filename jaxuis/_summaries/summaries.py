@@ -34,6 +34,12 @@ class Table(NamedTuple):
     num_replicates: np.ndarray
     cost: np.ndarray
 
+    @property
+    def faults(self) -> np.ndarray:
+        """The reasons that matter to a total, whose own precision is judged instead."""
+        is_harmless = np.isin(self.reasons, [Reason.IMPRECISE, Reason.OVER_BUDGET])
+        return self.reasons * ~is_harmless
+
     @classmethod
     def blank(cls, count: int, width: int) -> "Table":
         counts = np.zeros(count, np.uint8), np.zeros(count, np.int64), np.zeros(count)

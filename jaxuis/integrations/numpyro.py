@@ -12,14 +12,24 @@ from jax import Array
 from jaxuis import proposals
 from jaxuis._blocks.draws import as_draws
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree, TestFunction
+from jaxuis._folds.options import Options
+from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax.layout import flatten_position
 from jaxuis._many.groups import Groups, read_groups
 from jaxuis._many.job import Job
 from jaxuis._many.model import Model
 from jaxuis._optional import require
+from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.summaries import Summaries
 
-__all__ = ["Posterior", "Posteriors", "from_guide", "from_model", "from_model_each"]
+__all__ = [
+    "Posterior",
+    "Posteriors",
+    "from_guide",
+    "from_model",
+    "from_model_each",
+    "leave_one_out",
+]
 
 _MOMENT_DRAWS = 4096
 
@@ -149,6 +159,47 @@ def from_model_each(
 
     table = read_groups(data, groups)
     return Posteriors(read_each(model, table, groups is not None), table)
+
+
+def leave_one_out(
+    key: Array,
+    model: Callable[..., Any],
+    site: str,
+    *,
+    args: tuple[Any, ...] = (),
+    kwargs: dict[str, Any] | None = None,
+    groups: Any = None,
+    **options: Any,
+) -> CrossValidation:
+    """`jaxuis.leave_one_out` for the rows of one observed site.
+
+    Args:
+        key: A PRNG key.
+        model: It is called as `model(*args, **kwargs)`.
+        site: The observed site's name. Each member of its batch is a row, in row-major
+            order. Rows that are masked, or whose value is missing, are no folds.
+        args: The model's positional arguments.
+        kwargs: Its keyword arguments.
+        groups: A label for each row.
+        **options: `tolerance`, `proposal`, `max_cost`, `max_hard_folds`, `devices` and
+            `progress`. A proposal is on the coordinates of `from_model`.
+
+    Examples:
+        >>> import numpyro
+        >>> def model(counts):
+        ...     rate = numpyro.sample("rate", numpyro.distributions.Exponential(1.0))
+        ...     numpyro.sample("count", numpyro.distributions.Poisson(rate), obs=counts)
+        >>> found = uis.integrations.numpyro.leave_one_out(
+        ...     jax.random.key(0), model, "count", args=(jnp.array([3, 0, 4, 1]),)
+        ... )
+        >>> round(found.elpd)
+        -9
+    """
+    require("numpyro")
+    from jaxuis.integrations._numpyro.folds import read_folds
+
+    chosen, run = Options(**options), functools.partial(model, *args, **(kwargs or {}))
+    return cross_validate(key, read_folds(run, site, groups), chosen)
 
 
 def from_guide(

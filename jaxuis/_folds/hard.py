@@ -1,0 +1,74 @@
+"""The hard folds: each gets its own log Z, as in `evidence_each`."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxuis._folds.options import Options
+from jaxuis._jax import trees
+from jaxuis._many.job import Waves
+from jaxuis._many.procedure import solve
+from jaxuis._many.wave import Wave
+from jaxuis._runs.progress import progress_bar
+from jaxuis._summaries.summaries import Table
+
+_TWICE_ERROR = (
+    0.05  # for a fold that counts twice: only the effective parameters need it
+)
+
+
+class Solved(NamedTuple):
+    """With a row for each power and a column for each fold, where it was chosen.
+
+    Attributes:
+        changes: Log Z, less the whole posterior's.
+        errors: Of the former alone. `common_error` is that of the latter.
+    """
+
+    changes: np.ndarray
+    errors: np.ndarray
+    reasons: np.ndarray
+    common_error: float
+
+
+def solve_hard(
+    key: Array, waves: Waves, start: np.ndarray, chosen: np.ndarray, options: Options
+) -> Solved:
+    table, count = Table.blank(len(waves.groups), 1), max(chosen[0].sum(), 1)
+    numbers = np.arange(len(waves.groups))
+    without, twice = numbers[:-1].reshape(chosen.shape)
+    # The whole posterior's log Z enters every hard fold, so its error adds up in full.
+    kinds = [
+        (numbers[-1:][: int(chosen.any())], options.goal / count),
+        (without[chosen[0]], options.goal / count**0.5),
+        (twice[chosen[1]], _TWICE_ERROR),
+    ]
+
+    tasks = []
+    for some, error in kinds:
+
+        def work(wave: Wave, error: float = error) -> int:
+            trees.put_rows(
+                table, wave.numbers, solve(wave, options.request(start, error))
+            )
+            return len(wave.numbers)
+
+        tasks += waves.tasks(key, work, chosen=some)
+    with (
+        progress_bar(
+            sum(len(x) for x, _ in kinds), options.progress, "integrals"
+        ) as advance,
+        contextlib.closing(waves.workers.run(tasks)) as counts,
+    ):
+        for done in counts:
+            advance(done)
+
+    table = waves.workers.gather(table)
+    reasons = table.faults
+    reasons = np.where(reasons, reasons, reasons[-1])[:-1].reshape(chosen.shape)
+    means, errors = (x[:-1].reshape(chosen.shape) for x in (table.mean, table.error))
+    return Solved(
+        means - table.mean[-1], errors, reasons * chosen, table.error[-1].item()
+    )
