@@ -98,7 +98,7 @@ def errors(key, quick):
 def against_nuts(key, quick):
     """Medians of five keys once compiled, and the first call. NUTS takes 1,000 + 4,000 steps.
 
-    Sonar has no exact total, and takes two keys.
+    Sonar has no exact total, and has only the first call.
     """
     for name, problem in load(
         ["rows"] if quick else ["roaches", "leukaemia", "sonar"]
@@ -118,13 +118,14 @@ def against_nuts(key, quick):
             "Pareto smoothing": functools.partial(theirs, method=nuts.smoothed),
             "With refits": functools.partial(theirs, method=nuts.refitted),
         }
-        keys = jax.random.split(key, 2 if quick else 3 if name == "sonar" else 6)
+        keys = jax.random.split(key, 1 if quick or name == "sonar" else 6)
         runs = [
             [harness.timed(f, own_key) for f in methods.values()] for own_key in keys
         ]
         for method, (first, *later) in zip(
             methods, zip(*runs, strict=True), strict=True
         ):
+            later = later or [first]
             totals, hard, warned = np.array([found for _, found in later]).T
             exact = np.nan if problem.exact is None else np.sum(problem.exact)
             yield {

@@ -9,7 +9,7 @@ import numpy as np
 import jaxuis as uis
 from benchmarks import harness, peers
 from jaxuis.proposals import quasi_random
-from problems import intercepts
+from problems import intercepts, mixed
 from problems.optional import lazy
 
 optax = lazy("optax")
@@ -109,6 +109,13 @@ def contest(model, methods, keys, seconds, batch, ax):
     ax.set(xlabel="seconds", ylabel="largest error, in standard errors")
     ax.legend(fontsize=7)
     yield row("Laplace approximation", gap[None], "")
+    if len(methods) > 1:
+        source = mixed.intercepts_only(model)
+        fit = functools.partial(uis.maximum_likelihood, groups=source.groups)
+        runs = [harness.timed(fit, key, *source.arguments) for key in keys]
+        gaps = np.array([found.params - model.exact[0] for _, found in runs])
+        name = f"maximum_likelihood, in {np.median([t for t, _ in runs]):.2g} s"
+        yield row(name, gaps / model.exact[1], runs[0][1].num_iterations)
 
 
 def main():

@@ -25,6 +25,7 @@ from jaxuis._summaries.summary import is_dominated
 _NUM_COMPONENTS = 1, 4, MAX_COMPONENTS
 # With fewer, Student's t alone would put one mean in a million over 6 errors off.
 MIN_REPLICATES = 64
+_LEAST_SHARE = 0.5  # of those, for a problem that is one of many in a sum
 _LONG_RUN = 8 * MIN_REPLICATES  # costs more than adapting and running the next mixture
 _EXACT_DRAWS = 11_000  # 10,000, and room for the error in the posterior's own variance
 _EFFECTIVE_PARTICLES = 8  # in a block; with fewer, the chains are slow to meet
@@ -47,6 +48,7 @@ class Request(NamedTuple):
         goal: The squared standard error to reach in each answer; NaN for the default.
         is_event: Whether each answer is the mean of a boolean.
         exact_draws: The default is the error of so many.
+        num_summed: The problems whose answers will be added up, if only that matters.
     """
 
     start: np.ndarray
@@ -54,6 +56,7 @@ class Request(NamedTuple):
     is_event: np.ndarray
     max_cost: float
     exact_draws: float = _EXACT_DRAWS
+    num_summed: int = 1
 
     def goal_for(self, deviation: np.ndarray, is_random: np.ndarray) -> np.ndarray:
         """Each problem's, given the spread of f under its posterior."""
@@ -143,7 +146,7 @@ def _plan(
 
     tail = rays.Tail.of(seen, proposals.parts, targets.df, pilot)
     goal = request.goal_for(pilot.deviation, pilot.varies)
-    sizes = _sizes(pilot, tail, goal, proposals.block_size)
+    sizes = _sizes(pilot, tail, goal, proposals.block_size, request.num_summed)
     chance = 1 / (proposals.block_size * sizes)
     unreached, its_variance = tail.unreached(
         mixtures.furthest(targets.size, targets.df, chance)
@@ -160,17 +163,22 @@ def _plan(
 
 
 def _sizes(
-    pilot: Pilot, tail: rays.Tail, goal: np.ndarray, block_size: int
+    pilot: Pilot, tail: rays.Tail, goal: np.ndarray, block_size: int, num_summed: int
 ) -> np.ndarray:
     """The replicates that reach the goal, with an interval that covers."""
-    noise = (pilot.deviation * _dither(pilot, block_size, MIN_REPLICATES)) ** 2
+    # A sum's interval rests on the replicates of all its problems.
+    share = max(num_summed**-0.25, _LEAST_SHARE)
+    least = round(share * MIN_REPLICATES)
+    noise = (pilot.deviation * _dither(pilot, block_size, least)) ** 2
     variance = planning.cautious(pilot.variance, pilot.kurtosis, PILOT_BLOCKS) + noise
     variance += (
         _RARE_MARGIN * pilot.deviation**2 * tail.rare_variance() / (2 * block_size)
     )
     skewness = pilot.skewness * (pilot.variance / (pilot.variance + noise)) ** 1.5
     for_skew = planning.enough_for_skew(np.where(pilot.varies, skewness, 0))
-    return np.fmax(np.fmax(planning.enough(variance, goal), for_skew), MIN_REPLICATES)
+    return np.fmax(
+        np.fmax(planning.enough(variance, goal), np.ceil(share * for_skew)), least
+    )
 
 
 def _dither(pilot: Pilot, block_size: int, sizes: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxuis._summaries.text import name_labels
 # Of the score, in standard errors: the climb ends within its noise, between these.
 _FINEST, _COARSEST = 0.02, 0.3
 _LAST_STEP, _SETTLED = 0.7, 0.4  # a score and a change, from which one step is enough
-_HESSIAN_ERROR = 0.25  # with more, the steps would stray, so the next takes more draws
+_HESSIAN_ERROR = 0.4  # with more, the steps would stray, so the next takes more draws
 _NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32
 _DISTANCES = 3, -3, 6, -6, 12, -12, 24, -24  # in reaches, from the start
@@ -51,7 +51,7 @@ class Point(NamedTuple):
 def first_point(surface: Surface) -> Point:
     """Raise if the initial parameters will not do."""
     anchor = surface.anchor(surface.model.params, surface.first_anchor(), None)
-    count, blocks = len(anchor.params), _least_blocks(surface)
+    count, blocks = len(anchor.params), least_blocks(surface)
     stencil = Stencil(np.zeros((0, count)), np.ones((1, 1)), np.eye(count), blocks)
     sums, is_usable, _ = surface.survey(anchor, stencil)
     if not is_usable.all():
@@ -164,7 +164,7 @@ def _gain(old: Point, new: Point) -> float:
     return sum(x.score @ np.linalg.solve(x.basis, step) for x in ends) / 2
 
 
-def _least_blocks(surface: Surface) -> int:
+def least_blocks(surface: Surface) -> int:
     """Two halves, and some draws for each coefficient of the transport."""
     return scaled_blocks(2, (surface.size + len(pairs(surface.size)[0])) / 12)
 
@@ -173,7 +173,7 @@ def _blocks_after(surface: Surface, point: Point) -> int:
     is_near = np.abs(point.quadratic.score).max() < _NEAR
     excess = is_near * point.quadratic.information_error.max() / _HESSIAN_ERROR
     wanted = scaled_blocks(point.num_blocks // 2, min(2 * excess, 4))
-    return max(min(wanted, _MOST_BLOCKS), _least_blocks(surface))
+    return max(min(wanted, _MOST_BLOCKS), least_blocks(surface))
 
 
 def scaled_blocks(num_blocks: int, factor: float) -> int:

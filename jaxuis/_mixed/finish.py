@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.procedure import Request
-from jaxuis._mixed.climb import Point, scaled_blocks
+from jaxuis._mixed.climb import Point, least_blocks, scaled_blocks
 from jaxuis._mixed.differences import Stencil, Sums
 from jaxuis._mixed.quadratic import SURE, Quadratic, difference_widths
 from jaxuis._mixed.surface import Anchor, Goals, Surface
@@ -19,8 +19,8 @@ from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import NO_FLOAT64
 
 # Goals for the total error of the score and of the log likelihood, over the tolerance. A
-# group's run is sized with margins, and so ends with under two thirds of its goal.
-_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.25, 2.2
+# group's run is sized with margins, and so ends with under four fifths of its goal.
+_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.25, 2.0
 _MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays linear
 _EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
 _RELATIVE_ERROR = 0.02  # the aim for a standard error, by a measure that errs high
@@ -111,7 +111,12 @@ def goals_at(
         ]
     )
     request = Request(
-        surface.model.start, goal, np.zeros(len(goal), bool), max_cost, _EXACT_DRAWS
+        surface.model.start,
+        goal,
+        np.zeros(len(goal), bool),
+        max_cost,
+        _EXACT_DRAWS,
+        num_groups,
     )
     return Goals(request, surface.model.rounded(units))
 
@@ -158,7 +163,7 @@ def _summit(
 ) -> Summit:
     """Step on, with more and more draws, until the standard errors are precise."""
     here = top.quadratic._replace(score=score @ top.quadratic.basis)
-    step, blocks = here.score * ~here.is_astray, 2 * top.num_blocks
+    step, blocks = here.score * ~here.is_astray, 2 * least_blocks(surface)
     most = min(max_cost / (SET_SIZE * (2 * len(score) + 3)), _MOST_BLOCKS)
     for _ in range(_MAX_SURVEYS):
         params = surface.model.rounded(
