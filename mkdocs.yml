@@ -17,6 +17,8 @@ nav:
   - choosing.md
   - Uses:
       - many.md
+      - mixed.md
+      - leave_one_out.md
       - numpyro.md
       - evidence.md
       - gradients.md

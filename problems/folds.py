@@ -43,7 +43,7 @@ def _with_intercept(*columns):
 
 
 def roaches():
-    """Poisson counts in 262 flats (Gelman and Hill, 2007). The total is by quadrature."""
+    """Poisson counts in 262 flats (Gelman and Hill, 2007). Exact by quadrature."""
     table = reference_data.read_csv("cross_validation/roaches.csv")
     design = _with_intercept(
         table["before"] ** 0.5, table["treatment"], table["senior"]
@@ -98,7 +98,7 @@ def simulated_logistic(count, size=10, seed=0):
 
 
 def regression(is_grouped=False, count=60, seed=0):
-    """Normal, with unit noise and N(0, 3) priors. One row has much leverage, and one errs."""
+    """With unit noise and N(0, 3) priors. One row has much leverage, and one errs."""
     rng = np.random.default_rng(seed)
     design = _with_intercept(*rng.normal(size=(2, count)))
     design[3, 1] = 25
@@ -135,7 +135,7 @@ def regression(is_grouped=False, count=60, seed=0):
 
 
 def eight_schools():
-    """Rubin (1981), in (μ, log τ, z). Given τ all else is normal, so a grid in it is exact."""
+    """Rubin (1981), in (μ, log τ, z). Given τ all is normal, so a grid in τ will do."""
     effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
     errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     log_taus = np.linspace(-20, 8, 561)

@@ -7,6 +7,7 @@ import re
 import pytest
 
 import jaxuis as uis
+from problems import reference_data
 from problems.optional import lazy
 from tests.support import ROOT
 
@@ -84,6 +85,8 @@ def test_a_notebook_runs_and_is_stored_with_its_figures(
         ]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
+    if path.stem == "toenail":
+        monkeypatch.setenv("JAXUIS_DATA", str(reference_data.path("mixed/toenail.csv").resolve().parents[1]))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = num_figures(notebook)

@@ -96,8 +96,9 @@ def errors(key, quick):
 
 
 def against_nuts(key, quick):
-    """Medians of five keys once compiled, and the first call. NUTS takes 1,000 + 4,000 steps.
+    """Medians of five keys once compiled, and the first call.
 
+    NUTS takes 1,000 steps of warm-up and 4,000 draws.
     Sonar has no exact total, and has only the first call.
     """
     for name, problem in load(

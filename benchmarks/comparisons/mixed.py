@@ -1,4 +1,4 @@
-"""Mixed models: the error of maximum_likelihood against seconds, beside lme4 and others."""
+"""Mixed models: error against seconds, beside lme4, glmmTMB and quadrature."""
 
 import functools
 import itertools
@@ -34,9 +34,10 @@ def ours(model, key):
 
 
 class Quadrature:
-    """Adaptive Gauss-Hermite quadrature, maximised by BFGS. One node is Laplace's method.
+    """Adaptive Gauss-Hermite quadrature, maximised by BFGS.
 
-    The gradient follows the nodes as they adapt. Standard errors come from differences.
+    One node is Laplace's method. The gradient follows the nodes as they adapt.
+    Standard errors come from differences.
     """
 
     def __init__(self, model, num_nodes):
@@ -155,7 +156,7 @@ def in_r(model, repeats):
 
 
 def against_peers(key, quick):
-    """Seconds once compiled, and the largest error in standard errors of the exact maximum."""
+    """Seconds once compiled, and the largest error in exact standard errors."""
     for name, (model, exact) in load(quick).items():
         if name == "theoph3":  # the peers are for generalised linear models
             continue

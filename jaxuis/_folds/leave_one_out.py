@@ -41,16 +41,16 @@ def leave_one_out(
     Args:
         key: A PRNG key.
         log_prior: Takes x, a pytree like `initial_position`. It need not be normalised.
-        log_likelihood: `log_likelihood(x, row)` returns a scalar, with all its constants.
+        log_likelihood: `log_likelihood(x, row)` is a scalar, with all its constants.
         data: A pytree of arrays with rows on the first axis, or a DataFrame. A row with
             a gap in a column that the model reads is left out, and is no fold.
         initial_position: Where the search starts: a pytree of real arrays.
-        groups: A label for each row, or the name of the column that has them. Each group
-            is then left out as a whole.
+        groups: A label for each row, or the name of the column that has them. Each
+            group is then left out as a whole.
         tolerance: The Monte Carlo error to reach in the total.
         proposal: For the whole posterior, such as `proposals.from_draws` of a NUTS run.
             One is found if it is not given, or fails its checks.
-        max_cost: The budget of weight evaluations for the shared run, and for each fold.
+        max_cost: The budget of weight evaluations for the shared run and each fold.
         max_hard_folds: Any more than these are named as over budget.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
         devices: Devices to share the hard folds, as for `estimate_each`.

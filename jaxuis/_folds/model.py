@@ -13,7 +13,7 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._many.groups import Groups, read_groups
 from jaxuis._many.model import Model
 
-# Without a fold, log Z falls by its score. With it twice, it gains its fit to the sample.
+# Without a fold, log Z loses that fold's score. With it twice, log Z gains its fit.
 POWERS = 0, 2
 
 # Of a position and the data: the log density without the rows, and a term for each row.
@@ -41,7 +41,7 @@ class Folds:
         return len(self.labels)
 
     def problems(self) -> tuple[Model, Groups]:
-        """Every fold at the first power, then at the second, and last the whole posterior."""
+        """Every fold at the first power, then at the second; last, the whole."""
 
         def log_density(
             x: PyTree, item: PyTree, _: Array, data: PyTree, members: Array

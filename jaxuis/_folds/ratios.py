@@ -1,10 +1,10 @@
 """Every fold's ratio of densities, summed over blocks of the whole posterior's draws.
 
-A fold's ratio is its likelihood to the power less one: 1/p to leave it out, and p to count
-it twice. Each is taken relative to its value at one central point.
+A fold's ratio is its likelihood to the power less one: 1/p to leave it out, and p to
+count it twice. Each is taken relative to its value at one central point.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,22 +21,45 @@ from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.model import Model
 from jaxuis._many.wave import stretches
 
+_ORDERS = 1, 2, 4
+_SOUND_TAIL = 20  # effective terms in the weights' own variance
 _MOST_SETS = 128  # in one call: a whole pilot
 
 
-class Sums(NamedTuple):
-    """Of weight × ratio. Each ends with an axis for the powers, and one for the folds.
+class Bar(NamedTuple):
+    """What an easy fold has, at least.
 
     Attributes:
-        blocks: Over each block.
-        squares: Over them all. So is `fourths`.
-        central: Each fold's log likelihood at the central point.
+        share: Of the effective sample size of the whole posterior's weights.
+        tail: The effective number of terms in its variance; few mean a heavy tail.
     """
 
-    blocks: Any
-    squares: Any
-    fourths: Any
-    central: Any
+    share: float
+    tail: float
+
+
+class Pooled(NamedTuple):
+    """Sums over all draws, at each of `_ORDERS`: of the weights, and of weight × ratio.
+
+    The latter then have an axis for `POWERS`, and one for the folds.
+    """
+
+    weights: np.ndarray
+    ratios: np.ndarray
+
+    def is_easy(self, bar: Bar) -> np.ndarray:
+        (ess, tail), (own_ess, own_tail) = (x[:2] ** 2 / x[1:] for x in self)
+        # Where the weights' own tail is poor, less is asked of a fold.
+        least_tail = bar.tail * min(1, tail / _SOUND_TAIL)
+        return (own_ess >= bar.share * ess) & (own_tail >= least_tail)
+
+
+class Sums(NamedTuple):
+    """`blocks` has each one's sum of weight × ratio; `central`, the central terms."""
+
+    blocks: np.ndarray
+    pooled: Pooled
+    central: np.ndarray
 
 
 class Ratios:
@@ -70,7 +93,7 @@ class Ratios:
             np.log(weights).reshape(-1, SET_SIZE),
         )
         blocks = np.zeros((len(weights), len(POWERS), self._num_folds), self.dtype)
-        higher = np.zeros((2, *blocks.shape[1:]))
+        pooled = np.zeros((len(_ORDERS), *blocks.shape[1:]))
         for rows in stretches(len(sets[0]), self._num_sets):
             given = centre, *trees.take_rows(sets, trees.fill(rows, self._num_sets))
             sums, central = trees.to_host(
@@ -79,14 +102,15 @@ class Ratios:
             owners, sums = rows // (weights.shape[1] // SET_SIZE), sums[: len(rows)]
             for owner in np.unique(owners):
                 blocks[owner] += sums[owners == owner, 0].sum(axis=0)
-            higher += sums[:, 1:].sum(axis=0)
-        return Sums(blocks, *higher, central.astype(float))
+            pooled += sums.sum(axis=0)
+        of_weights = np.array([np.sum(weights**k) for k in _ORDERS])
+        return Sums(blocks, Pooled(of_weights, pooled), central.astype(float))
 
 
 def _sums(
     terms: Closure, shared: PyTree, centre: Array, points: Array, log_weights: Array
 ) -> tuple[Array, Array]:
-    """For each set, the sums of the first, second and fourth powers of weight × ratio."""
+    """Each set's sums of the first, second and fourth powers of weight × ratio."""
     flat = jnp.concatenate([trees.merge_axes(points), centre[None]])
     found = map_in_memory(hoist(lambda x: terms(x, shared), centre), flat)
     changes = (found[:-1] - found[-1]).reshape(*log_weights.shape, -1)
@@ -104,6 +128,6 @@ def _sums(
             parts,
             jnp.where(is_alone & (power == 0), jnp.inf, 0),
         )
-        return jnp.stack([jnp.sum(parts**k, axis=1) for k in (1, 2, 4)], axis=1)
+        return jnp.stack([jnp.sum(parts**k, axis=1) for k in _ORDERS], axis=1)
 
     return jnp.stack([*map(sums, POWERS)], axis=2), found[-1]

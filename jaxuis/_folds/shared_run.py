@@ -1,6 +1,7 @@
 """One run on the whole posterior, for all the folds whose ratios are tame."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import Block
-from jaxuis._folds.ratios import Ratios, Sums
+from jaxuis._folds.ratios import Bar, Pooled, Ratios
 from jaxuis._folds.sources import Source
 from jaxuis._inference import planning
 from jaxuis._jax import trees
@@ -16,26 +17,15 @@ from jaxuis._kernels import feeding
 from jaxuis._many import chains
 from jaxuis._many.pilot import PILOT_BLOCKS, shares_of
 from jaxuis._many.procedure import MIN_REPLICATES
+from jaxuis._many.wave import stretches
 from jaxuis._summaries.reasons import Reason
 from jaxuis.diagnostics._weights import check_weights
 
 _PILOT_DRAWS = 1500  # effective ones, with which to sort the folds
 _LARGEST_PILOT, _AT_ONCE = 2**17, 2**17  # particles
-# The logarithms' biases add up. With them corrected to first order, they may sum to this
-# share of the goal.
+# The logarithms' biases add up. They are corrected to first order, and even so may sum
+# to only this share of the goal.
 _BIAS = 0.1
-
-
-class Bar(NamedTuple):
-    """What an easy fold has, at least.
-
-    Attributes:
-        share: Of the effective sample size of the whole posterior's weights.
-        tail: The effective number of terms in its variance; few mean a heavy tail.
-    """
-
-    share: float
-    tail: float
 
 
 # The second is for fresh draws, which a fold near the first should pass.
@@ -43,12 +33,19 @@ _TO_SORT, _TO_KEEP = Bar(0.2, 10), Bar(0.08, 4)
 
 
 class Pilot(NamedTuple):
-    """`means` and `is_easy` have a row for each power, and a column for each fold."""
+    """`means` and `is_easy` have a row for each power, and a column for each fold.
+
+    Attributes:
+        central: Each fold's log likelihood at the centre, where its ratios are one.
+        size: That of a block.
+        blocks: Each one's relative departure from the mean, for each fold left out.
+    """
 
     reason: Reason
     log_z: float
     log_z_error: float
     centre: np.ndarray
+    central: np.ndarray
     size: int
     means: np.ndarray
     is_easy: np.ndarray
@@ -66,7 +63,6 @@ class Run(NamedTuple):
     changes: np.ndarray
     is_easy: np.ndarray
     deviations: np.ndarray
-    cost: float
 
 
 def run_pilot(key: Array, source: Source, ratios: Ratios) -> Pilot:
@@ -90,13 +86,11 @@ def run_pilot(key: Array, source: Source, ratios: Ratios) -> Pilot:
         )
     centre, shares = points[np.argmax(shares)], shares.reshape(PILOT_BLOCKS, size)
     sums = ratios(centre, points, shares)
-    means = sums.blocks.sum(axis=0, dtype=float)
+    means = sums.pooled.ratios[0]
     # To first order a replicate is the mean of two blocks, and a block a sum of terms.
     blocks = PILOT_BLOCKS * (sums.blocks[:, 0] / means[0] - shares.sum(axis=1)[:, None])
-    is_easy = _is_easy(means, sums, shares, _TO_SORT)
-    return Pilot(
-        reason, log_z + source.offset, ess**-0.5, centre, size, means, is_easy, blocks
-    )
+    first = reason, log_z + source.offset, ess**-0.5, centre, sums.central
+    return Pilot(*first, size, means, sums.pooled.is_easy(_TO_SORT), blocks)
 
 
 def block_size(pilot: Pilot, unit: int, goal: float, max_cost: float) -> int:
@@ -117,75 +111,45 @@ def run_chains(
     key: Array, source: Source, ratios: Ratios, pilot: Pilot, size: int
 ) -> Run:
     """Coupling-UIS, with blocks of this size and every fold's ratio as f."""
-    count, dtype = len(pilot.means[0]), ratios.dtype
-    state = chains.fresh(MIN_REPLICATES, count, dtype)
-    totals, pooled, seen = np.zeros_like(pilot.means), Sums(0, 0, 0, 0), []
-    running = np.arange(MIN_REPLICATES)
+    state = chains.fresh(MIN_REPLICATES, pilot.means.shape[1], ratios.dtype)
+    running, parts = np.arange(MIN_REPLICATES), []
     while running.size:
-        blocks = Block(
-            np.full(MIN_REPLICATES, -np.inf, dtype),
-            np.zeros((MIN_REPLICATES, count), dtype),
-        )
-        for rows in np.array_split(
-            running, min(-(-len(running) * size // _AT_ONCE), len(running))
-        ):
+        blocks = jax.tree.map(np.zeros_like, state.chains.x)
+        for places in stretches(len(running), max(_AT_ONCE // size, 1)):
             key, own = jax.random.split(key)
-            points, log_weights = source.draw(own, len(rows) * size)
-            weights = (
-                np.exp(log_weights.astype(float) + source.offset - pilot.log_z).reshape(
-                    -1, size
-                )
-                / size
-            )
-            sums, masses = ratios(pilot.centre, points, weights), weights.sum(axis=1)
-            values = sums.blocks[:, 0] / masses[:, None] / pilot.means[0] - 1
-            trees.put_rows(
-                blocks,
-                rows,
-                Block(np.log(masses), np.where(masses[:, None] > 0, values, 0)),
-            )
-            totals += sums.blocks.sum(axis=0, dtype=float)
-            pooled = Sums(
-                0,
-                pooled.squares + sums.squares,
-                pooled.fourths + sums.fourths,
-                sums.central,
-            )
-            seen.append(weights.ravel())
+            made, part = _draw_blocks(own, source, ratios, pilot, (len(places), size))
+            trees.put_rows(blocks, running[places], made)
+            parts = [jax.tree.map(lambda *x: sum(x), *parts, part)]
         key, own = jax.random.split(key)
         counters = np.indices((4, MIN_REPLICATES), np.uint32)[1]
         state = chains.feed(jax.random.key_data(own), counters, state, blocks, False)
         running = np.flatnonzero(feeding.is_running(state))
 
-    weights, replicates = (
-        np.concatenate(seen),
-        1 + np.asarray(state.chains.total, float),
-    )
+    (pooled,), replicates = parts, 1 + np.asarray(state.chains.total, float)
     mean = replicates.mean(axis=0)
+    # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
     deviations = (replicates / mean - 1) / np.sqrt(
-        MIN_REPLICATES * (MIN_REPLICATES - 3)
+        len(replicates) * (len(replicates) - 3)
     )
     without = np.log(mean * pilot.means[0]) + np.sum(deviations**2, axis=0) / 2
-    changes = np.array(
-        [without - pooled.central, np.log(totals[1] / weights.sum()) + pooled.central]
-    )
-    is_easy = (
-        pilot.is_easy
-        & _is_easy(totals, pooled, weights, _TO_KEEP)
-        & np.isfinite(changes)
-    )
+    twice = np.log(pooled.ratios[0, 1] / pooled.weights[0])
+    changes = np.array([without - pilot.central, twice + pilot.central])
+    is_easy = pilot.is_easy & pooled.is_easy(_TO_KEEP) & np.isfinite(changes)
     reason = chains.REASONS.get(np.max(state.status).item(), Reason.NONE)
-    return Run(reason, changes, is_easy, deviations, len(weights))
+    return Run(reason, changes, is_easy, deviations)
 
 
-def _is_easy(
-    totals: np.ndarray, sums: Sums, weights: np.ndarray, bar: Bar
-) -> np.ndarray:
-    first, second, fourth = (np.sum(weights**k) for k in (1, 2, 4))
-    is_even = totals**2 / sums.squares >= bar.share * first**2 / second
-    # No fold need have a lighter tail than the weights' own.
-    least = min(bar.tail, bar.tail / 20 * second**2 / fourth)
-    return is_even & (sums.squares**2 / sums.fourths >= least)
+def _draw_blocks(
+    key: Array, source: Source, ratios: Ratios, pilot: Pilot, shape: tuple[int, int]
+) -> tuple[Block, Pooled]:
+    """A block's value is each fold's ratio, as its departure from the pilot's mean."""
+    points, log_weights = source.draw(key, math.prod(shape))
+    log_weights = log_weights.astype(float) + source.offset - pilot.log_z
+    weights = np.exp(log_weights).reshape(shape) / shape[1]
+    sums, masses = ratios(pilot.centre, points, weights), weights.sum(axis=1)
+    values = sums.blocks[:, 0] / masses[:, None] / pilot.means[0] - 1
+    values[masses == 0] = 0
+    return Block(np.log(masses), values), sums.pooled
 
 
 def _power_of_two(least: float) -> int:

@@ -1,4 +1,4 @@
-"""Weighted draws from the whole posterior: by the engine's proposal, or by the user's."""
+"""Weighted draws from the whole posterior, by the engine's proposal or the user's."""
 
 import dataclasses
 import functools

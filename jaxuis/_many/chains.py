@@ -75,8 +75,8 @@ def run_chains(
 
     reasons = np.zeros(count, np.uint8)
     reasons[~np.isfinite(sums[0]).all(axis=1)] = Reason.NONFINITE_F
-    for status, reason in REASONS.items():
-        reasons[statuses == status] = reason
+    for failure, reason in REASONS.items():
+        reasons[statuses == failure] = reason
     sums[:, reasons != Reason.NONE] = np.nan  # the other replicates would be biased
     for row in np.flatnonzero(long_meetings[:, 0] * (reasons == Reason.NONE)):
         if slow_meetings(long_meetings[row]) is not None:

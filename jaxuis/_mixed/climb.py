@@ -1,7 +1,7 @@
 """Newton's method on fixed draws, with new proposals at every step.
 
 The Hessian comes from differences of the score. So one compiled program serves for all,
-and the density needs only one derivative, as if it calls a solver or has a kink.
+and the density needs only one derivative: it may call a solver, or have a kink.
 """
 
 from collections.abc import Iterator
@@ -55,11 +55,12 @@ def first_point(surface: Surface) -> Point:
     stencil = Stencil(np.zeros((0, count)), np.ones((1, 1)), np.eye(count), blocks)
     sums, is_usable, _ = surface.survey(anchor, stencil)
     if not is_usable.all():
+        named = name_labels(surface.waves.groups.labels, ~is_usable)
         raise ValueError(
-            "At initial_params, the log density or its gradient is not finite, at initial_position or around it, in these groups: "
-            f"{name_labels(surface.waves.groups.labels, ~is_usable)}. Check that their rows lie in the "
-            "likelihood's support, or start elsewhere. A scale must start above zero, "
-            "and is best given as its log."
+            "At initial_params, the log density or its gradient is not finite, at "
+            f"initial_position or around it, in these groups: {named}. Check that "
+            "their rows lie in the likelihood's support, or start elsewhere. A scale "
+            "must start above zero, and is best given as its log."
         )
     # Until there is a Hessian, the information if x were seen stands in.
     basis = np.diag((np.diag(sums.complete) + reach(anchor.params) ** -2) ** -0.5)
@@ -105,7 +106,7 @@ def _off_plateau(surface: Surface, first: Point, top: Point) -> Point | None:
 
 
 def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
-    fraction, idle = 1.0, 0
+    fraction, idle = 1.0, 0.0
     while idle < _PATIENCE:
         here = point.quadratic
         score, information = here.uphill()

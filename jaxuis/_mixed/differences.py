@@ -10,8 +10,8 @@ from jaxuis._many.wave import Draws, Proposals, Wave
 from jaxuis._mixed import stein
 from jaxuis._mixed.model import Shared
 
-# Far from the maximum, the log density's last digit may exceed this. Its weights are then
-# mere rounding, and equal ones lead the way better.
+# Far from the maximum, the log density's last digit may exceed this. Its weights are
+# then mere rounding, and equal ones lead the way better.
 _SWAMPED = 0.005
 
 
@@ -74,18 +74,15 @@ def survey(
 ) -> Survey:
     """Given the draws at the anchor, and what is shared at each offset."""
     parts, size = proposals.parts, wave.targets.size
-    locs, factors = (
-        parts.locs[:, 0, :, None].astype(float),
-        parts.factors[:, 0].astype(float),
-    )
+    locs = parts.locs[:, 0, :, None].astype(float)
+    factors = parts.factors[:, 0].astype(float)
     z = np.linalg.inv(factors) @ (draws.points - locs)
     log_q = mixtures.seen_from(parts, draws.points, wave.targets.df)[1].astype(float)
-    is_swamped = (
-        np.spacing(np.abs(np.fmax.reduce(draws.log_densities, axis=1))) > _SWAMPED
-    )
+    tops = np.fmax.reduce(draws.log_densities, axis=1)
+    is_swamped = np.spacing(np.abs(tops)) > _SWAMPED
 
     def weigh(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Here NaN counts as no density. The chains' own draws give the verdict on it."""
+        """Here NaN counts as no density. The chains' draws give the verdict on it."""
         log_weights = np.where(log_densities < np.inf, log_densities - log_q, -np.inf)
         shares, log_z = shares_of(log_weights)
         shares[is_swamped] = _normalised(np.isfinite(log_weights[is_swamped]))
@@ -95,13 +92,8 @@ def survey(
     slopes, scores = np.split(_counted(draws.values, shares), [size], axis=1)
     regression = stein.Regression.of(stein.features(z, factors.mT @ slopes), shares)
     transport = regression.transport(scores, size)
-    halves = np.repeat([[1, 1], [2, 0], [0, 2]], shares.shape[1] // 2, axis=1)
-    # A half with no weight says nothing of the noise.
-    halves = np.where((shares @ halves.T)[..., None] > 0, halves, 1)
-    calibrated = halves * regression.calibration(_normalised(halves * shares[:, None]))
     has_edge = ~np.isfinite(draws.log_densities).all(axis=1)
-    calibrated[has_edge] = halves[has_edge]
-    multipliers = np.hstack([halves, calibrated])
+    multipliers = _multipliers(regression, shares, has_edge)
 
     each = [_means(shares, log_z, scores, multipliers)]
     before = after = _moments(draws.points, shares)
@@ -119,19 +111,27 @@ def survey(
     whole, one, other = np.moveaxis(found, 2, 0)
     terms = whole, ((one - other) / 2) ** 2, (one + other) / 2 - whole, whole**2
     complete = np.sum(scores * shares[:, None] @ scores.mT, axis=0)
-    sums = Sums(*(x.sum(axis=1) for x in terms), complete, before[1].sum(axis=0))
+    sums = Sums._make([*np.sum(terms, axis=2), complete, before[1].sum(axis=0)])
     spreads = (np.sqrt(np.diagonal(x[1], axis1=1, axis2=2)) for x in (after, before))
     drift = np.stack([after[0] - before[0], np.subtract(*spreads)], axis=1)
     return Survey(sums, np.isfinite(each[0]).all(axis=(1, 2)), drift)
 
 
+def _multipliers(
+    regression: stein.Regression, shares: np.ndarray, has_edge: np.ndarray
+) -> np.ndarray:
+    """On the shares: for all the draws and each half; then the same, calibrated."""
+    halves = np.repeat([[1, 1], [2, 0], [0, 2]], shares.shape[1] // 2, axis=1)
+    # A half with no weight says nothing of the noise.
+    halves = np.where((shares @ halves.T)[..., None] > 0, halves, 1)
+    factors = regression.calibration(_normalised(halves * shares[:, None]))
+    return np.hstack([halves, np.where(has_edge[:, None, None], 1, factors) * halves])
+
+
 def _means(
     shares: np.ndarray, log_z: np.ndarray, scores: np.ndarray, multipliers: np.ndarray
 ) -> np.ndarray:
-    """Log Ẑ and the mean score, from all the draws and from each half: (group, 3, 1 + p).
-
-    Each has a row of multipliers for log Ẑ, and then a calibrated one for the score.
-    """
+    """Log Ẑ and the mean score, of all the draws and each half: (group, 3, 1 + p)."""
     masses, totals = np.split(multipliers @ shares[..., None], 2, axis=1)
     sums = multipliers[:, 3:] * shares[:, None] @ _counted(scores, shares).mT
     return np.dstack([log_z[:, None, None] + np.log(masses), sums / totals])

@@ -24,7 +24,7 @@ from jaxuis._summaries.summaries import Summaries, Table
 
 _MAX_ROUNDS = 3
 _LEAST_SETS = 512  # in a call of the user's code
-# The default budget of weight evaluations for a run: in all, but at least this for each.
+# The default budget of weight evaluations for a run: in all, and the least for a group.
 _TOTAL_COST, _GROUP_COST = 2e8, 2e5
 
 
@@ -46,18 +46,18 @@ def maximum_likelihood(
 ) -> LikelihoodFit:
     """The exact maximum likelihood fit of a mixed or latent-variable model.
 
-    Each group of rows has its own latent x, which is integrated out. All share `params`.
-    The groups must be independent, so crossed effects are not covered.
+    Each group of rows has its own latent x, which is integrated out, and all share
+    `params`. The groups must be independent, so crossed effects are not covered.
 
     Args:
         key: A PRNG key.
-        log_prior: `log_prior(x, params)` is the log density of one group's x. Keep every
-            term that depends on `params`.
+        log_prior: `log_prior(x, params)` is the log density of one group's x. Keep
+            every term that depends on `params`.
         log_likelihood: `log_likelihood(x, row, params)` returns a scalar, for one row.
         data: A pytree of arrays with rows on the first axis, or a DataFrame.
         initial_position: Where the search for each x starts: a pytree of real arrays.
-        initial_params: Where the climb starts: another such pytree. To go on from a fit,
-            pass its `params`.
+        initial_params: Where the climb starts: another such pytree. To go on from a
+            fit, pass its `params`.
         groups: A label for each row, or the name of the column that has them.
         tolerance: The Monte Carlo error to reach in each estimate, in standard errors.
         max_iterations: The most steps of a climb.
@@ -72,7 +72,7 @@ def maximum_likelihood(
         The estimates and their errors. Its `warnings` are empty if all is well.
 
     Raises:
-        ValueError: If some group has a missing value, or no finite density at the start.
+        ValueError: If a group has a missing value, or no finite density at the start.
         Interrupted: On Ctrl-C, with the latest `params` as its `partial`.
 
     References:
@@ -112,7 +112,7 @@ def maximum_likelihood(
 def _fit(
     key: Array, surface: Surface, tolerance: float, max_iterations: int, max_cost: float
 ) -> LikelihoodFit:
-    """A later round climbs with the proposals that passed the checks, such as mixtures."""
+    """Later rounds climb with proposals that passed the checks, such as mixtures."""
     model, goals, count = surface.model, None, 0
     params = model.params
     try:

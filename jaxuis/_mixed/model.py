@@ -27,7 +27,7 @@ class Shared(NamedTuple):
 
 
 class ScoreModel(Model):
-    """By Fisher's identity, the posterior mean of the score is the gradient of log Z."""
+    """By Fisher's identity, the score's posterior mean is the gradient of log Z."""
 
     def __init__(
         self,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 _WIDTH = 0.03  # of a difference, in standard errors
-# Of a step, as a share of 1 + |parameter|: where the likelihood is flat, as it is in the
-# log of a tiny variance, a standard error reaches much too far. And of a difference.
+# Of a step, as a share of 1 + |parameter|: where the likelihood is flat, as it is in
+# the log of a tiny variance, a standard error is much too far. And of a difference.
 _REACH, _DIFFERENCE_REACH = 1.0, 0.05
 _PLATEAU = 2  # a standard error, over that reach
 _LEAST_DIGITS = 100  # a difference spans so many of the parameters' last digits
@@ -19,7 +19,7 @@ class Quadratic(NamedTuple):
     """Its score and information are along the basis.
 
     Attributes:
-        basis: Lower triangular. At a regular maximum, basis @ basis.T is the covariance.
+        basis: Lower triangular. At a regular peak, basis @ basis.T is the covariance.
         information: So it is the identity, unless it is negative or next to nothing.
     """
 
@@ -76,7 +76,7 @@ class Quadratic(NamedTuple):
         """The score and information to step by.
 
         Only a curvature that is surely negative stays so. Its direction gets a slope,
-        since a saddle has none. A noisy one is taken to be large, so that its step is short.
+        since a saddle has none. A noisy one counts as large, to keep its step short.
         """
         curvatures, axes = np.linalg.eigh(self.information)
         errors = np.sqrt(np.sum(self.information_error**2 @ axes**2 * axes**2, axis=0))
@@ -92,7 +92,7 @@ class Quadratic(NamedTuple):
         relative = self.basis / reach(self.params)[:, None]
         step, bounds = 0 * score, [-60.0, 60.0]
         for _ in range(_BISECTIONS):
-            middle = np.mean(bounds)
+            middle = sum(bounds) / 2
             curvatures, axes = np.linalg.eigh(
                 information + np.exp(middle) * relative.T @ relative
             )

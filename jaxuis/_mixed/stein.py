@@ -55,7 +55,8 @@ class Regression(NamedTuple):
     def transport(self, scores: np.ndarray, size: int) -> "Transport":
         fitted = _finite(-self.inverse @ (self.weighted @ scores.mT))
         stretches = np.zeros((len(scores), size, size, scores.shape[1]))
-        stretches[:, *pairs(size)] = fitted[:, size:]
+        rows, columns = pairs(size)
+        stretches[:, rows, columns] = fitted[:, size:]
         return Transport(fitted[:, :size], stretches + stretches.swapaxes(1, 2))
 
     def calibration(self, shares: np.ndarray) -> np.ndarray:

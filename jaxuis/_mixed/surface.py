@@ -42,7 +42,7 @@ class Goals(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Surface:
-    """`key` is that of the fixed draws. `report` takes the size of each wave that ends."""
+    """`key` is the fixed draws'. `report` takes the size of each wave that ends."""
 
     model: ScoreModel
     waves: Waves
@@ -74,7 +74,7 @@ class Surface:
         return found
 
     def solve(self, key: Array, near: Anchor, goals: Goals) -> tuple[Table, Anchor]:
-        """Each group's unbiased answers and verdict, and the proposals that gave them."""
+        """Each group's unbiased answers and verdict, and the proposals for them."""
         table = Table.blank(self.num_groups, len(goals.request.goal))
         found = Anchor(near.params, {}, near.centres.copy())
 

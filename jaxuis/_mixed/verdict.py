@@ -9,19 +9,19 @@ from jaxuis._mixed.surface import Surface
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates
 
-# Shares of the observed information: in the groups' squared scores, and in what x would add.
+# Over the observed information: the groups' squared scores; what seeing x would add.
 _NO_INFORMATION, _NO_MISSING_INFORMATION = 0.1, 0.005
+_NO_SPREAD, _CHANCE_SPREAD = 0.2, 2  # of the posterior means, in standard errors
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
-_COARSEST_GRAIN = 0.01
+_COARSEST_GRAIN = 0.01  # a parameter's last digit, in standard errors
 _STILL_RISING = 0.5  # a score, in standard errors
 
-Faults = dict[
-    str, np.ndarray
-]  # for each kind of warning, the parameters that it is about
+# For each kind of warning, the parameters that it is about.
+Faults = dict[str, np.ndarray]
 
 UNTRUSTED = "Some groups' integrals cannot be trusted: {}"
-_UNCHECKED = "Some group has no answer, so {} are only where the climb ended, and have no errors."
+_UNCHECKED = "A group has no answer, so the climb's last values of {} have no errors."
 _VARIANCE_ZERO = (
     "A variance goes to zero, at {}: the groups differ no more than chance explains. "
     "The standard error there means nothing. Drop that effect, or hold it fixed. If "
@@ -33,9 +33,9 @@ _NOT_IDENTIFIED = (
     "centre them, or use float64."
 )
 _RUNS_OFF = (
-    "An estimate runs off to infinity: {}. The likelihood has no peak that way, as when "
-    "a covariate separates the outcomes, or the log of a scale heads for a variance of "
-    "zero. Drop the term, or add a penalty to log_prior."
+    "An estimate runs off to infinity: {}. The likelihood has no peak that way, as "
+    "when a covariate separates the outcomes, or the log of a scale heads for a "
+    "variance of zero. Drop the term, or add a penalty to log_prior."
 )
 _NOT_CONVERGED = (
     "The fit has not converged, in {}. To go on, pass its params as initial_params, "
@@ -43,7 +43,7 @@ _NOT_CONVERGED = (
     "moves with params."
 )
 _IMPRECISE = (
-    "The Monte Carlo error of {} is too large, in the estimate or in its standard error. "
+    "The Monte Carlo error of {} is too large, in the estimate or its standard error. "
     "Raise max_cost or tolerance, and pass this fit's params as initial_params."
 )
 _ROUNDING = "float32 is not enough for {}. " + Reason.ROUNDING.advice
@@ -95,7 +95,7 @@ def _degeneracies(surface: Surface, end: Finish) -> Faults:
     is_collapsed = _is_collapsed(end, surface.size)
     kinds = _NOT_IDENTIFIED, _VARIANCE_ZERO, _RUNS_OFF, _IMPRECISE
     found = {text: np.zeros_like(is_degenerate) for text in kinds}
-    for column in np.flatnonzero(is_degenerate | is_collapsed):
+    for column in np.flatnonzero(is_degenerate | is_collapsed).tolist():
         ahead, behind = sides(surface, end, column)
         partners = ahead.partners | behind.partners
         if partners.any() or (
@@ -131,11 +131,13 @@ def _is_collapsed(end: Finish, size: int) -> np.ndarray:
     sums, basis = end.summit.sums, end.summit.basis
     means = end.table.mean[:, :size]
     centred = means - means.mean(axis=0)
-    ratios = np.linalg.eigvals(np.linalg.pinv(sums.within) @ (centred.T @ centred))
-    is_alike = ratios.real.min() < 2 * np.sqrt(2 / len(means))
+    within = np.linalg.pinv(np.nan_to_num(sums.within))
+    ratios = np.linalg.eigvals(within @ (centred.T @ centred))
+    spread = ratios.real.min() / np.sqrt(2 / len(means))
     units = (np.diag(end.summit.quadratic.basis) / np.diag(basis)) ** 2
     is_latent = (
         units * np.diag(basis.T @ sums.complete @ basis) > _NO_MISSING_INFORMATION
     )
     is_silent = units * sums.squares[0, 1:] < _NO_INFORMATION
-    return is_alike & is_latent & (is_silent | end.summit.is_degenerate)
+    is_zero = is_silent & (spread < _NO_SPREAD)
+    return is_latent & (is_zero | end.summit.is_degenerate & (spread < _CHANCE_SPREAD))

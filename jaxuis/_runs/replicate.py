@@ -29,7 +29,8 @@ class Interrupted(KeyboardInterrupt):
         where = "" if next_start is None else f" before replicate {next_start}"
         advice = advice or f"pass start={next_start} to go on"
         super().__init__(
-            f"Stopped{where}. The finished work is in this exception's `partial`; {advice}."
+            f"Stopped{where}. The finished work is in this exception's `partial`; "
+            f"{advice}."
         )
         self.partial = partial
         self.next_start = next_start

@@ -12,12 +12,12 @@ from jaxuis._summaries.text import tabulate, warning_lines
 
 _ADVICE = {
     Reason.IMPROPER: (
-        "Without these rows the posterior is improper, so it predicts nothing for them. "
+        "Without these rows the posterior is improper, and predicts nothing for them. "
         "Use a proper prior."
     ),
     Reason.OVER_BUDGET: (
-        "These are hard folds beyond max_hard_folds, so they have only the shared run's "
-        "value. Raise it."
+        "These are hard folds beyond max_hard_folds, so they have only the shared "
+        "run's value. Raise it."
     ),
 }
 
@@ -68,7 +68,7 @@ class CrossValidation:
 
     @property
     def elpd(self) -> float:
-        """The expected log predictive density: the sum of `pointwise`. Higher is better."""
+        """The expected log predictive density, `pointwise` summed. Higher is better."""
         return float(self.pointwise.sum())
 
     @property
@@ -99,13 +99,13 @@ class CrossValidation:
         """This model's `elpd` less the other's, on the same folds."""
         if not isinstance(other, CrossValidation):
             raise TypeError(
-                f"Pass another result of leave_one_out, and not a {type(other).__name__}."
+                f"Pass another result of leave_one_out, not a {type(other).__name__}."
             )
         if not np.array_equal(self.labels, other.labels):
             raise ValueError(
                 f"The two have different folds: {len(self.labels):,} and "
-                f"{len(other.labels):,} of them. Give both the same rows and groups, and "
-                "drop any row that is missing for either."
+                f"{len(other.labels):,} of them. Give both the same rows and groups, "
+                "and drop any row that is missing for either."
             )
         gaps = self.pointwise - other.pointwise
         error = math.hypot(self.monte_carlo_error, other.monte_carlo_error)
@@ -130,7 +130,7 @@ class CrossValidation:
     def to_arviz(self) -> Any:
         """ArviZ's `ELPDData`, which `arviz.compare` takes.
 
-        No Pareto k was needed. In its place is 0 for a reliable fold, and 1 for another.
+        No Pareto k was needed. In its place is 0 for a reliable fold, and else 1.
         """
         arviz, as_array = require("arviz"), require("xarray").DataArray
         pointwise, pareto_k = (
@@ -163,7 +163,8 @@ class CrossValidation:
             ["elpd", f"{self.elpd:.2f}", *errors],
             ["effective parameters", f"{self.effective_parameters:.1f}", "", ""],
         ]
-        counts = f"{len(self.labels):,} folds: {self.is_hard.sum():,} hard, {self.is_reliable.sum():,} reliable"
+        counts = f"{len(self.labels):,} folds: {self.is_hard.sum():,} hard, "
+        counts += f"{self.is_reliable.sum():,} reliable"
         counts += f"; {self.num_missing:,} missing rows left out" * bool(
             self.num_missing
         )

@@ -22,9 +22,9 @@ from jaxuis._summaries.text import (
 )
 
 _NOT_NESTED = (
-    "The model with more parameters has the lower likelihood, so the two are not nested, "
-    "or a fit stopped at a local maximum. Compare their AIC, or start the larger model "
-    "from the smaller one's estimates."
+    "The model with more parameters has the lower likelihood, so the two are not "
+    "nested, or a fit stopped at a local maximum. Compare their AIC, or start the "
+    "larger model from the smaller one's estimates."
 )
 
 
@@ -115,8 +115,8 @@ class LikelihoodFit:
         small, large = sorted([self, other], key=lambda fit: len(fit._params))
         if small.num_rows != large.num_rows:
             raise ValueError(
-                f"The fits have {self.num_rows:,} and {other.num_rows:,} rows. Fit both "
-                "models to the same data."
+                f"The fits have {self.num_rows:,} and {other.num_rows:,} rows. Fit "
+                "both models to the same data."
             )
         if not (df := len(large._params) - len(small._params)):
             raise ValueError(

@@ -223,7 +223,7 @@ def check_weights(log_weights: Any) -> WeightReport:
 
 
 def may_have_heavy_tail(terms: np.ndarray) -> np.ndarray:
-    """Along the last axis: whether the tail holds enough to matter, and may be heavy."""
+    """Along the last axis: whether the tail holds enough to matter and may be heavy."""
     squares, length = terms * terms, default_tail_length(terms.shape[-1])
     total = squares.sum(axis=-1)
     # The fourth powers bound the tail's share, which spares most of the sorting.

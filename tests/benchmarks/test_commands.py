@@ -68,7 +68,7 @@ def test_with_no_extra_a_benchmark_says_what_to_get_and_runs_the_rest(
     name, run_quickly
 ):
     results, output = run_quickly(name, "-c", WITHOUT_EXTRAS, name)
-    needs_nothing = name in ("gradient_speed", "coverage", "reach")
+    needs_nothing = name in ("gradient_speed", "coverage", "reach", "mixed")
     assert ("pip install" in output) != needs_nothing
     needs_everything = name in (
         "quasi",

@@ -49,7 +49,7 @@ def test_a_regression_has_its_closed_form_which_the_shared_run_alone_misses():
     fit = stats.norm.logpdf(response, design @ mean, spreads).sum()
     assert abs(found.effective_parameters - (fit - ROWS.exact.sum())) < 0.1
 
-    # The control: plain importance sampling from as many exact draws as NUTS would give.
+    # The control: plain importance sampling from 4,000 exact draws of the posterior.
     draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 4000)
     terms = stats.norm.logpdf(response, draws @ design.T)
     plain = -special.logsumexp(-terms, axis=0, b=1 / 4000).sum()

@@ -1,4 +1,4 @@
-"""The calls for many problems on two CPU devices, and under a mesh that the caller has set."""
+"""Many problems on two CPU devices, and under a mesh that the caller has set."""
 
 import jax
 import numpy as np

@@ -19,12 +19,12 @@ from jaxuis.integrations._numpyro.reading import read
 
 
 def read_folds(run: Callable[[], Any], site: str, groups: Any) -> Folds:
-    """A fold for each member of the site's batch, in row-major order, or for each group."""
+    """A fold for each member of the site's batch, in row-major order, or each group."""
     names = site, f"{site}_observed"  # `obs_mask` gives it the second
     model, start = read(_WithoutGaps(run, names))
     if model.discrete:
         raise ValueError(
-            f"The discrete sites {sorted(model.discrete)} would be summed out, and then "
+            f"The discrete sites {sorted(model.discrete)} are summed out, and then "
             f"{site!r} has no term for each row. Sum them out in its own law, as "
             "numpyro.distributions.MixtureSameFamily does."
         )
@@ -40,8 +40,8 @@ def read_folds(run: Callable[[], Any], site: str, groups: Any) -> Folds:
         )
     if example.terms.size < 2:
         raise ValueError(
-            f"The site {site!r} has only one term, so there is nothing to leave out. Put "
-            "its rows in a plate, and not in to_event."
+            f"The site {site!r} has only one term, so there is nothing to leave out. "
+            "Put its rows in a plate, and not in to_event."
         )
     is_seen = np.broadcast_to(example.mask, example.terms.shape).ravel()
     if getattr(groups, "shape", None) == example.terms.shape and example.terms.ndim > 1:
