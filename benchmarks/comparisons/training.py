@@ -109,7 +109,7 @@ def contest(model, methods, keys, seconds, batch, ax):
     ax.set(xlabel="seconds", ylabel="largest error, in standard errors")
     ax.legend(fontsize=7)
     yield row("Laplace approximation", gap[None], "")
-    if len(methods) > 1:
+    if batch is None:  # it takes no minibatches
         source = mixed.intercepts_only(model)
         fit = functools.partial(uis.maximum_likelihood, groups=source.groups)
         runs = [harness.timed(fit, key, *source.arguments) for key in keys]

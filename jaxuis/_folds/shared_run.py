@@ -112,20 +112,20 @@ def run_chains(
 ) -> Run:
     """Coupling-UIS, with blocks of this size and every fold's ratio as f."""
     state = chains.fresh(MIN_REPLICATES, pilot.means.shape[1], ratios.dtype)
-    running, parts = np.arange(MIN_REPLICATES), []
+    running, pooled = np.arange(MIN_REPLICATES), Pooled(np.zeros(()), np.zeros(()))
     while running.size:
         blocks = jax.tree.map(np.zeros_like, state.chains.x)
         for places in stretches(len(running), max(_AT_ONCE // size, 1)):
             key, own = jax.random.split(key)
             made, part = _draw_blocks(own, source, ratios, pilot, (len(places), size))
             trees.put_rows(blocks, running[places], made)
-            parts = [jax.tree.map(lambda *x: sum(x), *parts, part)]
+            pooled = jax.tree.map(np.add, pooled, part)
         key, own = jax.random.split(key)
         counters = np.indices((4, MIN_REPLICATES), np.uint32)[1]
         state = chains.feed(jax.random.key_data(own), counters, state, blocks, False)
         running = np.flatnonzero(feeding.is_running(state))
 
-    (pooled,), replicates = parts, 1 + np.asarray(state.chains.total, float)
+    replicates = 1 + np.asarray(state.chains.total, float)
     mean = replicates.mean(axis=0)
     # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
     deviations = (replicates / mean - 1) / np.sqrt(

@@ -23,6 +23,7 @@ _NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32
 _DISTANCES = 3, -3, 6, -6, 12, -12, 24, -24  # in reaches, from the start
 _TIED = 0.05  # a difference of log likelihoods that is none to speak of
+_KEPT_PROMISE = 0.3  # a step that gains a smaller share may have leapt over the peak
 _SHRINK = 0.3  # of a step that is refused
 _LEAST_GAIN, _PATIENCE = 1e-3, 8  # so many steps that gain so little end the climb
 
@@ -89,20 +90,22 @@ def climb(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point
 
 
 def _off_plateau(surface: Surface, first: Point, top: Point) -> Point | None:
-    """The stray parameters go back past their start, until they make a difference."""
-    here, initial = top.quadratic, first.anchor.params
-    if not (is_astray := here.is_astray).any():
-        return None
+    """Each stray parameter goes back past its start, until it makes a difference."""
+    here, initial, found = top.quadratic, first.anchor.params, []
+    is_astray, back = here.is_astray, np.copysign(reach(initial), initial - here.params)
     basis = np.where(is_astray[:, None] | is_astray, first.quadratic.basis, here.basis)
-    back = np.copysign(reach(initial), initial - here.params)
-    for distance in _DISTANCES:
-        params = np.where(is_astray, initial + distance * back, here.params)
-        found = look(
-            surface, surface.anchor(params, top.anchor, None), basis, first.num_blocks
-        )
-        if found and abs(found.log_likelihood - top.log_likelihood) > 1 + 2 * top.error:
-            return found
-    return None
+    for is_moved in np.eye(len(initial), dtype=bool)[is_astray]:
+        for distance in _DISTANCES:
+            params = np.where(is_moved, initial + distance * back, here.params)
+            anchor = surface.anchor(params, top.anchor, None)
+            other = look(surface, anchor, basis, first.num_blocks)
+            if (
+                other
+                and abs(other.log_likelihood - top.log_likelihood) > 1 + 2 * top.error
+            ):
+                found.append(other)
+                break
+    return max(found, key=lambda point: point.log_likelihood, default=None)
 
 
 def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Point]:
@@ -120,7 +123,9 @@ def _ascend(surface: Surface, point: Point, goals: Goals | None) -> Iterator[Poi
         trial = look(surface, anchor, here.basis, _blocks_after(surface, point))
         gain = -np.inf if trial is None else _gain(point, trial)
         idle = 0 if gain > _LEAST_GAIN else idle + (1 if gain > -1 else 0.5)
-        if trial is not None and gain > 0:
+        along = np.linalg.solve(here.basis, step)
+        promise = here.score @ along - along @ information @ along / 2
+        if trial is not None and gain > max(_KEPT_PROMISE * promise - 1, 0):
             point, fraction = trial, min(fraction / _SHRINK, 1)
         else:
             fraction *= _SHRINK

@@ -16,7 +16,7 @@ from jaxuis.diagnostics._rounding import NO_FLOAT64
 
 # Goals for the total error of the score and of the log likelihood, over the tolerance.
 # A group's run is sized with margins, and so ends with under four fifths of its goal.
-_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.25, 2.0
+_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.1, 2.0
 _MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays linear
 _EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
 _LONG_WAY = 0.02  # an error in the log likelihood that is worth another round

@@ -112,9 +112,13 @@ def grain(params: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:
 
 def difference_widths(params: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:
     """Along each column."""
-    longest = np.minimum(_WIDTH, _DIFFERENCE_REACH * in_reach(params, basis))
-    least = np.maximum(_LEAST_DIGITS * grain(params, basis, eps), 4 * eps**0.5)
-    return np.maximum(longest, least)
+    furthest = in_reach(params, basis)
+    wanted = np.minimum(_WIDTH, _DIFFERENCE_REACH * furthest)
+    # One that the score's rounding would swamp may be a few times longer.
+    wanted = np.maximum(
+        wanted, np.minimum(4 * eps**0.5, 4 * _DIFFERENCE_REACH * furthest)
+    )
+    return np.maximum(wanted, _LEAST_DIGITS * grain(params, basis, eps))
 
 
 def reach(params: np.ndarray) -> np.ndarray:
