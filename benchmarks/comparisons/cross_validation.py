@@ -96,11 +96,7 @@ def errors(key, quick):
 
 
 def against_nuts(key, quick):
-    """Medians of five keys once compiled, and the first call.
-
-    NUTS takes 1,000 steps of warm-up and 4,000 draws.
-    Sonar has no exact total, and has only the first call.
-    """
+    """Medians of five keys once compiled; for sonar, only the first call."""
     for name, problem in load(
         ["rows"] if quick else ["roaches", "leukaemia", "sonar"]
     ).items():
@@ -149,29 +145,20 @@ def many_rows(key, quick):
 
 
 def run_task():
-    problem, keys = (
-        folds.simulated_logistic(int(sys.argv[1])),
-        jax.random.split(jax.random.key(0)),
-    )
+    problem = folds.simulated_logistic(count := int(sys.argv[1]))
+    keys = jax.random.split(jax.random.key(0), 2 if count <= 10_000 else 1)
 
     def means(key):
         proposal = uis.proposals.laplace(problem.log_density, problem.start)
         return uis.estimate(key, problem.log_density, proposal)
 
-    (first, _), (again, found) = (harness.timed(ours, problem, key) for key in keys)
-    row = {"first call": first, "second": again, "peak MB": peak_megabytes()}
-    row["estimate's first call"], row["its second"] = (
-        harness.timed(means, key)[0] for key in keys
-    )
-    print(
-        json.dumps(
-            row
-            | {
-                "Monte Carlo error": found.monte_carlo_error,
-                "warnings": len(found.warnings),
-            }
-        )
-    )
+    times, results = zip(*(harness.timed(ours, problem, x) for x in keys), strict=True)
+    row = {"seconds, first call and second": np.round(times, 1).tolist()}
+    row["peak MB"] = peak_megabytes()
+    row["Monte Carlo error"] = results[-1].monte_carlo_error
+    row["warnings"] = len(results[-1].warnings)
+    theirs = [harness.timed(means, x)[0] for x in keys if count <= 10_000]
+    print(json.dumps(row | {"laplace and estimate": np.round(theirs, 1).tolist()}))
 
 
 def main():

@@ -4,6 +4,7 @@ A fold's ratio is its likelihood to the power less one: 1/p to leave it out, and
 count it twice. Each is taken relative to its value at one central point.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxuis._folds.model import POWERS, Folds
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.compiling import fingerprint, program
-from jaxuis._jax.memory import map_in_memory
+from jaxuis._jax.memory import call_unfused, map_in_memory
 from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.model import Model
 from jaxuis._many.wave import stretches
@@ -111,23 +112,33 @@ def _sums(
     terms: Closure, shared: PyTree, centre: Array, points: Array, log_weights: Array
 ) -> tuple[Array, Array]:
     """Each set's sums of the first, second and fourth powers of weight × ratio."""
-    flat = jnp.concatenate([trees.merge_axes(points), centre[None]])
-    found = map_in_memory(hoist(lambda x: terms(x, shared), centre), flat)
-    changes = (found[:-1] - found[-1]).reshape(*log_weights.shape, -1)
-    log_weights = log_weights[..., None]
-    # Where one fold alone is impossible, the posterior without it reaches further.
-    is_impossible = changes == -jnp.inf
-    is_alone = is_impossible & (
-        jnp.sum(~(changes > -jnp.inf), axis=2, keepdims=True) == 1
-    )
+    at = hoist(lambda x: terms(x, shared), centre)
+    central = at(centre)
 
-    def sums(power: int) -> Array:
-        parts = jnp.exp(log_weights + (power - 1) * changes)
-        parts = jnp.where(
-            log_weights > -jnp.inf,
-            parts,
-            jnp.where(is_alone & (power == 0), jnp.inf, 0),
+    def add(totals: Array, particles: tuple[Array, Array]) -> tuple[Array, None]:
+        """One more particle of each set. The sums then stay in the cache."""
+        changes = (
+            call_unfused(functools.partial(map_in_memory, at), particles[0])
+            - central[None]
         )
-        return jnp.stack([jnp.sum(parts**k, axis=1) for k in _ORDERS], axis=1)
+        log_weights, is_possible = particles[1][:, None], changes > -jnp.inf
+        # Where one fold alone is impossible, the posterior without it reaches further.
+        is_alone = (changes == -jnp.inf) & (
+            jnp.sum(~is_possible, 1, keepdims=True) == 1
+        )
+        parts = [
+            jnp.where(
+                log_weights > -jnp.inf,
+                jnp.exp(log_weights + (power - 1) * changes),
+                jnp.where(is_alone & (power == 0), jnp.inf, 0),
+            )
+            for power in POWERS
+        ]
+        both = jnp.stack(parts, axis=1)
+        return totals + jnp.stack([both**k for k in _ORDERS], axis=1), None
 
-    return jnp.stack([*map(sums, POWERS)], axis=2), found[-1]
+    zeros = jnp.zeros(
+        (len(points), len(_ORDERS), len(POWERS), len(central)), central.dtype
+    )
+    by_turn = points.swapaxes(0, 1), log_weights.T
+    return jax.lax.scan(add, zeros, by_turn)[0], central
