@@ -19,6 +19,7 @@ _CLEAR_FALL, _SMALL_FALL = (
 )  # above the noise, but where a quadratic still holds
 _BISECTIONS, _NUM_BLOCKS = 12, 8
 _MADE_UP = 0.75  # the share of a fall that other parameters must recover, on a ridge
+_STRETCHES = 0.7, 1, 1.5  # of their Newton step, whose curvature is that at the top
 
 
 class Side(NamedTuple):
@@ -46,7 +47,9 @@ def sides(surface: Surface, end: Finish, column: int) -> tuple[Side, Side]:
                 return Side(True, nobody)
             if _CLEAR_FALL <= -change[0] <= _SMALL_FALL:
                 step = change[1:] * is_regular
-                is_ridge = step @ step / 2 > -_MADE_UP * change[0]
+                ends = (share * direction + x * here.basis @ step for x in _STRETCHES)
+                left = top[0] - np.nanmax([at(offset)[0] for offset in ends])
+                is_ridge = left < -(1 - _MADE_UP) * change[0]
                 return Side(False, is_ridge & here.involved(np.abs(step) > 0.5))
             bounds[not -change[0] < _CLEAR_FALL] = share
             share = sum(bounds) / 2

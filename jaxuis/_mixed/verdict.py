@@ -78,10 +78,12 @@ def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
         if which.any():
             return {text: which}
     found = _degeneracies(surface, end)
-    if end.was_far and not any(which.any() for which in found.values()):
+    is_imprecise |= found.pop(_IMPRECISE)
+    if found := {text: which for text, which in found.items() if which.any()}:
+        return found
+    if end.was_far:
         return {_NOT_CONVERGED: np.ones_like(is_rising)}
-    found[_IMPRECISE] |= is_imprecise
-    return {text: which for text, which in found.items() if which.any()}
+    return {_IMPRECISE: is_imprecise} if is_imprecise.any() else {}
 
 
 def has_no_peak(faults: Faults, count: int) -> np.ndarray:
