@@ -263,7 +263,7 @@ def test_a_precision_beyond_the_budget_is_named():
 
 
 def test_ctrl_c_keeps_the_latest_parameters(monkeypatch, capsys):
-    fit_of(LINEAR, progress=True)
+    whole = fit_of(LINEAR, progress=True)
     assert "integrals" in capsys.readouterr().err
     counts = []
 
@@ -280,8 +280,11 @@ def test_ctrl_c_keeps_the_latest_parameters(monkeypatch, capsys):
     monkeypatch.setattr(module, "progress_bar", bar)
     with pytest.raises(uis.Interrupted, match="initial_params") as stopped:
         fit_of(LINEAR)
-    exact = LINEAR.exact().params
-    assert np.linalg.norm(stopped.value.partial - exact) < np.linalg.norm(exact) / 2
+    monkeypatch.undo()
+    assert np.all(stopped.value.partial != LINEAR.params)
+    resumed = fit_of(dataclasses.replace(LINEAR, params=stopped.value.partial))
+    assert_exact(resumed, LINEAR.exact())
+    assert resumed.num_iterations < whole.num_iterations
 
 
 @pytest.mark.exhaustive
