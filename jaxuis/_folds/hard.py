@@ -1,6 +1,5 @@
 """The hard folds: each gets its own log Z, as in `evidence_each`."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,8 @@ from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
 from jaxuis._summaries.summaries import Table
 
-_TWICE_ERROR = (
-    0.05  # for a fold that counts twice: only the effective parameters need it
-)
+# For a fold that counts twice, which only the effective parameters need.
+_TWICE_ERROR = 0.05
 
 
 class Solved(NamedTuple):
@@ -56,14 +54,9 @@ def solve_hard(
             return len(wave.numbers)
 
         tasks += waves.tasks(key, work, chosen=some)
-    with (
-        progress_bar(
-            sum(len(x) for x, _ in kinds), options.progress, "integrals"
-        ) as advance,
-        contextlib.closing(waves.workers.run(tasks)) as counts,
-    ):
-        for done in counts:
-            advance(done)
+    total = sum(len(some) for some, _ in kinds)
+    with progress_bar(total, options.progress, "integrals") as advance:
+        waves.run(tasks, advance)
 
     table = waves.workers.gather(table)
     reasons = table.faults

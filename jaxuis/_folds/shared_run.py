@@ -12,7 +12,7 @@ from jaxuis._blocks.records import Block
 from jaxuis._folds.ratios import Bar, Pooled, Ratios
 from jaxuis._folds.sources import Source
 from jaxuis._inference import planning
-from jaxuis._jax import trees
+from jaxuis._jax import sizing, trees
 from jaxuis._kernels import feeding
 from jaxuis._many import chains
 from jaxuis._many.pilot import PILOT_BLOCKS, shares_of
@@ -76,7 +76,7 @@ def run_pilot(key: Array, source: Source, ratios: Ratios) -> Pilot:
         if not ess < _PILOT_DRAWS or len(shares) >= _LARGEST_PILOT:
             break
         size = min(
-            _power_of_two(size * _PILOT_DRAWS / ess), _LARGEST_PILOT // PILOT_BLOCKS
+            sizing.doubled(size, _PILOT_DRAWS / ess), _LARGEST_PILOT // PILOT_BLOCKS
         )
     if not np.all(log_weights < np.inf):
         reason = Reason.INVALID_DENSITY
@@ -150,7 +150,3 @@ def _draw_blocks(
     values = sums.blocks[:, 0] / masses[:, None] / pilot.means[0] - 1
     values[masses == 0] = 0
     return Block(np.log(masses), values), sums.pooled
-
-
-def _power_of_two(least: float) -> int:
-    return 2 ** int(np.ceil(np.log2(least)))

@@ -17,9 +17,8 @@ from jaxuis._jax.compiling import compile_once
 from jaxuis._many.model import Model
 from jaxuis._many.wave import Proposals, Stream, Wave
 
-_PIECE = (
-    128  # particles: the least in a block, and how many a user's proposal draws at once
-)
+# Particles: the least in a block, and how many a user's proposal draws at once.
+_PIECE = 128
 _PIECES_AT_ONCE = 8
 
 

@@ -115,6 +115,11 @@ def chunk_size(size: int, jaxpr: Jaxpr, batched: list[bool]) -> int:
     return even_share(size, limit)
 
 
+def doubled(count: int, factor: float) -> int:
+    """`count`, doubled until it has grown by at least this factor."""
+    return count * 2 ** math.ceil(math.log2(max(factor, 1)))
+
+
 def even_share(size: int, limit: int) -> int:
     """The smallest share that covers `size` in as few rounds as `limit` allows."""
     rounds = -(-size // max(limit, 1))

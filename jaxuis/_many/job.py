@@ -71,12 +71,8 @@ class Job:
             waves = Waves(model, groups, self.devices)
             tasks = waves.tasks(key, lambda wave: rehearse(wave, request))[:1]
             tasks += waves.tasks(key, work)
-            with (
-                progress_bar(len(groups), self.progress, "problems") as advance,
-                contextlib.closing(waves.workers.run(tasks)) as counts,
-            ):
-                for count in counts:
-                    advance(count or 0)
+            with progress_bar(len(groups), self.progress, "problems") as advance:
+                waves.run(tasks, advance)
         except KeyboardInterrupt:
             partial = summaries(table)[is_done] if is_done.any() else None
             advice = "its `labels` say which problems those are"
@@ -137,6 +133,12 @@ class Waves:
             return work(Wave(targets, key_words, numbers, items, shared, stop))
 
         return [functools.partial(task, *share) for share in self._shares(chosen)]
+
+    def run(self, tasks: list[Task], advance: Callable[[int], Any]) -> None:
+        """Each task returns how many groups it finished, which goes to `advance`."""
+        with contextlib.closing(self.workers.run(tasks)) as counts:
+            for count in counts:
+                advance(count or 0)
 
     def _shares(
         self, chosen: np.ndarray | None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuis._jax.sizing import doubled
 from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.quadratic import Quadratic, difference_widths, reach
 from jaxuis._mixed.stein import pairs
@@ -172,16 +173,11 @@ def _gain(old: Point, new: Point) -> float:
 
 def least_blocks(surface: Surface) -> int:
     """Two halves, and some draws for each coefficient of the transport."""
-    return scaled_blocks(2, (surface.size + len(pairs(surface.size)[0])) / 12)
+    return doubled(2, (surface.size + len(pairs(surface.size)[0])) / 12)
 
 
 def _blocks_after(surface: Surface, point: Point) -> int:
     is_near = np.abs(point.quadratic.score).max() < _NEAR
     excess = is_near * point.quadratic.information_error.max() / _HESSIAN_ERROR
-    wanted = scaled_blocks(point.num_blocks // 2, min(2 * excess, 4))
+    wanted = doubled(point.num_blocks // 2, min(2 * excess, 4))
     return max(min(wanted, _MOST_BLOCKS), least_blocks(surface))
-
-
-def scaled_blocks(num_blocks: int, factor: float) -> int:
-    """At least so many times more, as a power of two."""
-    return num_blocks * 2 ** int(np.ceil(np.log2(max(factor, 1))))

@@ -9,14 +9,10 @@ from jaxuis._mixed.finish import Finish
 from jaxuis._mixed.quadratic import in_reach
 from jaxuis._mixed.surface import Surface
 
-_FURTHEST, _MOST_ERRORS = (
-    2,
-    1000,
-)  # that a probe goes: in steps' reaches; in standard errors
-_CLEAR_FALL, _SMALL_FALL = (
-    0.5,
-    2.5,
-)  # above the noise, but where a quadratic still holds
+# How far a probe goes at most: in steps' reaches, and in standard errors.
+_FURTHEST, _MOST_ERRORS = 2, 1000
+# The fall that it looks for is above the noise, but where a quadratic still holds.
+_CLEAR_FALL, _SMALL_FALL = 0.5, 2.5
 _BISECTIONS, _NUM_BLOCKS = 12, 8
 _MADE_UP = 0.75  # the share of a fall that other parameters must recover, on a ridge
 _STRETCHES = 0.7, 1, 1.5  # of their Newton step, whose curvature is that at the top

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuis._jax.sizing import doubled
 from jaxuis._many.mixtures import SET_SIZE
-from jaxuis._mixed.climb import least_blocks, scaled_blocks
+from jaxuis._mixed.climb import least_blocks
 from jaxuis._mixed.differences import Stencil, Sums
 from jaxuis._mixed.quadratic import SURE, Quadratic, difference_widths
 from jaxuis._mixed.surface import Anchor, Surface
@@ -84,7 +85,7 @@ def find_summit(
         is_open = (summit.bend < _MOST_BEND) & (np.abs(np.diag(here.information)) > 0.5)
         noise = np.diag(here.information_error)[is_open].max(initial=0) / SURE
         excess = max(summit.relative_errors.max(), noise) / _RELATIVE_ERROR
-        more = min(scaled_blocks(blocks, min(excess**2, 4)), scaled_blocks(1, most / 2))
+        more = min(doubled(blocks, min(excess**2, 4)), doubled(1, most / 2))
         if is_settled and (excess < 1 or more <= blocks):
             break
         blocks = max(more, blocks)

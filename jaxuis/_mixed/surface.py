@@ -4,7 +4,6 @@ On fixed draws they are smooth, so that their differences are precise, but they 
 bias of self-normalised importance sampling. From the chains they are unbiased.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -122,10 +121,7 @@ class Surface:
             work(wave)
             return len(wave.numbers)
 
-        tasks = self.waves.tasks(key, counted, shared)
-        with contextlib.closing(self.waves.workers.run(tasks)) as counts:
-            for count in counts:
-                self.report(count)
+        self.waves.run(self.waves.tasks(key, counted, shared), self.report)
 
 
 def _refined(wave: Wave, starts: np.ndarray) -> Proposals:

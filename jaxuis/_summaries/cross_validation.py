@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuis._optional import require
-from jaxuis._summaries.reasons import Reason, describe
+from jaxuis._summaries.reasons import Reason, describe, in_words
 from jaxuis._summaries.text import tabulate, warning_lines
 
 _ADVICE = {
@@ -84,7 +84,7 @@ class CrossValidation:
     @property
     def reasons(self) -> np.ndarray:
         """Each fold's fault in a few words, or ""."""
-        return np.array([reason.label for reason in Reason], object)[self._reasons]
+        return in_words(self._reasons)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Reason(enum.IntEnum):
     def advice(self) -> str:
         """The cause and the cure, in plain words."""
         return _ADVICE[self]
+
+
+def in_words(reasons: np.ndarray) -> Any:
+    """The label of each."""
+    return np.array([reason.label for reason in Reason], object)[reasons]
 
 
 def describe(

@@ -13,7 +13,7 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
 from jaxuis._optional import require
-from jaxuis._summaries.reasons import Reason, describe
+from jaxuis._summaries.reasons import Reason, describe, in_words
 from jaxuis._summaries.text import (
     coordinate_names,
     number_format,
@@ -95,9 +95,7 @@ class Summaries:
     @property
     def reasons(self) -> Any:
         """Each problem's fault in a few words, or "". `warnings` has the cures."""
-        return np.array([reason.label for reason in Reason], object)[
-            self._table.reasons
-        ]
+        return in_words(self._table.reasons)
 
     @property
     def num_replicates(self) -> Any:
