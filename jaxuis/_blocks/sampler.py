@@ -74,6 +74,11 @@ class Sampler:
         pieces = jax.lax.map(functools.partial(self._piece, key), indices)
         return trees.take(trees.merge_axes(pieces), slice(self.num_particles))
 
+    def weighted(self, key: Array) -> tuple[PyTree, Array, Array]:
+        """The same, and the `Status` of whatever rests on them."""
+        particles, log_weights = self.particles(key)
+        return particles, log_weights, self.status_of(log_weights)
+
     def status_of(self, log_weights: Array) -> Array:
         """The `Status` of anything that rests on these weights alone."""
         status = weights.block_status(weights.log_mean(log_weights))
@@ -192,10 +197,9 @@ def prepare(
 def draw_particles(
     key: Array, log_density: LogDensity, proposal: AnyProposal, count: int
 ) -> tuple[PyTree, Array, Array]:
-    """Particles, their log weights, and the `Status` of whatever rests on them."""
+    """`Sampler.weighted`, with no need to prepare one."""
     sampler, key = prepare(key, log_density, proposal, None, count)
-    particles, log_weights = sampler.particles(key)
-    return particles, log_weights, sampler.status_of(log_weights)
+    return sampler.weighted(key)
 
 
 def block_cost(proposal: AnyProposal, num_particles: int) -> float:

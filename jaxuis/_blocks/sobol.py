@@ -51,6 +51,7 @@ def by_coordinate(key: Array, count: int, dimension: int, dtype: DTypeLike) -> A
     return shifted(jax.random.bits(key, (dimension,), word), count, dtype)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def shifted(words: Array, count: int, dtype: DTypeLike) -> Array:
     """The same, given a random word as wide as `dtype` for each coordinate."""
     word, width, depth = words.dtype, jnp.finfo(dtype).bits, (count - 1).bit_length()

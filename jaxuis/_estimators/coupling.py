@@ -3,6 +3,8 @@
 The method is in section 5 of Deligiannidis, Jacob, Khribch and Wang (arXiv:2411.09514).
 """
 
+import functools
+
 import jax
 from jax import Array
 
@@ -112,15 +114,18 @@ def coupling_uis(
         1.0
     """
     limits = Limits(max_steps, max_redraws)
-
-    def estimator(sampler: Sampler, key: Array) -> Estimate:
-        run = run_chains(
-            key, sampler.block, SYMMETRIZED if symmetrize else _PLAIN, limits
-        )
-        return run.estimate(run.total, sampler.cost, sampler.proposal_status)
-
+    tally = SYMMETRIZED if symmetrize else _PLAIN
+    estimator = functools.partial(mean_of_f, limits=limits, tally=tally)
     sampler, key = prepare(key, log_density, proposal, f, num_particles)
     return with_rule(estimator, expectation_rule, limits)(sampler, key)
+
+
+def mean_of_f(
+    sampler: Sampler, key: Array, *, limits: Limits, tally: Tally = SYMMETRIZED
+) -> Estimate:
+    """`coupling_uis` for a prepared sampler, with no rule for derivatives."""
+    run = run_chains(key, sampler.block, tally, limits)
+    return run.estimate(run.total, sampler.cost, sampler.proposal_status)
 
 
 @compiled(no_derivative("debias, which cannot see the density inside a block"))

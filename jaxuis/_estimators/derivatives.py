@@ -52,7 +52,7 @@ def with_rule(
     `rule(result, sampler, tangent, draw)` returns the tangents of the result's
     fields by name. `draw(n)` gives it n independent signed samples.
     """
-    function = jax.custom_jvp(estimator)
+    function = jax.custom_jvp(lambda *args: estimator(*args))
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

@@ -1,5 +1,7 @@
 """Unbiased log Z. The method is in `tempering`."""
 
+import functools
+
 from jax import Array
 
 from jaxuis._blocks import outcomes
@@ -41,13 +43,15 @@ def log_normalizer(
         (0.9, 0.5)
     """
     limits = Limits(max_steps, max_redraws)
-
-    def estimator(sampler: Sampler, key: Array) -> Estimate:
-        run = run_tempered(key, lambda key: sampler.block(key).log_z, limits)
-        return run.estimate(run.total, sampler.cost, sampler.proposal_status)
-
+    estimator = functools.partial(log_z, limits=limits)
     sampler, key = prepare(key, log_density, proposal, None, num_particles)
     return with_rule(estimator, _rule, limits)(sampler, key)
+
+
+def log_z(sampler: Sampler, key: Array, *, limits: Limits) -> Estimate:
+    """`log_normalizer` for a prepared sampler, with no rule for derivatives."""
+    run = run_tempered(key, lambda key: sampler.block(key).log_z, limits)
+    return run.estimate(run.total, sampler.cost, sampler.proposal_status)
 
 
 def _rule(

@@ -16,7 +16,7 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._folds.model import POWERS, Folds
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, hoist
-from jaxuis._jax.compiling import fingerprint, program
+from jaxuis._jax.compiling import fingerprint, threaded_program
 from jaxuis._jax.memory import call_unfused, map_in_memory
 from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.model import Model
@@ -79,7 +79,7 @@ class Ratios:
             model.start[None],
             self._shared,
         )
-        self._run = program(_sums, traced, identity=identity)
+        self._run = threaded_program(_sums, traced, identity=identity)
         self._num_sets = min(
             sizing.in_a_tile(SET_SIZE * self.dtype.itemsize * len(folds.members)),
             _MOST_SETS,

@@ -11,14 +11,11 @@ from jax import Array
 
 from jaxuis._blocks.records import (
     AnyProposal,
-    Estimate,
     LogDensity,
     PyTree,
     TestFunction,
 )
-from jaxuis._estimators.coupling import coupling_uis
 from jaxuis._inference.pilot import Pilot, Problem
-from jaxuis._inference.planning import Plan
 from jaxuis._inference.procedure import Procedure, Quantity, check_tolerance, near_zero
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout, as_vector
@@ -93,13 +90,7 @@ def estimate(
     pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
     pilot = procedure.pilot(pilot_key, Problem(log_density, proposal, f), False)
     density, (centred, centre) = near_zero(pilot)[0], _about_its_centre(pilot)
-
-    def estimator(key: Array, plan: Plan) -> Estimate:
-        return coupling_uis(
-            key, density, plan.proposal, centred, num_particles=plan.num_particles
-        )
-
-    quantity = Quantity(estimator, centre, _goal_variance(pilot, tolerance), False)
+    quantity = Quantity(density, centred, centre, _goal_variance(pilot, tolerance))
     summary = procedure.run(trial_key, run_key, quantity, pilot)
     return dataclasses.replace(
         summary,

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import AnyProposal, Estimate, LogDensity
-from jaxuis._estimators.log_normalizer import log_normalizer
+from jaxuis._blocks.records import AnyProposal, LogDensity
 from jaxuis._inference.pilot import Problem
-from jaxuis._inference.planning import Plan
 from jaxuis._inference.procedure import Procedure, Quantity, near_zero
 from jaxuis._jax import checks
 from jaxuis._summaries.summary import Summary
@@ -84,14 +82,8 @@ def evidence(
     variance = (pilot.num_particles or 1) * (1 / pilot.weights.ess_fraction - 1)
     pilot = pilot._replace(snis_variance=np.array([max(variance, 0)]))
     density, offset = near_zero(pilot)
-
-    def estimator(key: Array, plan: Plan) -> Estimate:
-        return log_normalizer(
-            key, density, plan.proposal, num_particles=plan.num_particles
-        )
-
     goal = np.array([tolerance or _DEFAULT_TOLERANCE], float) ** 2
-    quantity = Quantity(estimator, offset, goal, is_log_z=True)
+    quantity = Quantity(density, None, offset, goal)
     summary = procedure.run(trial_key, run_key, quantity, pilot)
     improper = improper_warning(pilot.sampler.log_density.program.jaxpr)
     notes = (*improper, *summary._notes)

@@ -20,8 +20,9 @@ from jaxuis._blocks.records import (
     TestFunction,
     WeightedProposal,
 )
-from jaxuis._blocks.sampler import Sampler, draw_particles, prepare
+from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import checks, sizing, trees
+from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import host_generator
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.memory import HostMap
@@ -32,6 +33,7 @@ from jaxuis.diagnostics._agreement import check_agreement
 from jaxuis.diagnostics._model import model_warnings
 from jaxuis.diagnostics._normalisation import check_normalisation
 from jaxuis.diagnostics._values import InParts, check_values
+from jaxuis.proposals._distributions.elliptical import is_one_ready_law
 from jaxuis.proposals._distributions.quasi import is_ready_density
 
 # The second of each pair applies if memory holds no more.
@@ -124,7 +126,7 @@ def run_pilot(
     growing sizes up to `max_block_cost`.
     """
     problem = Problem(log_density, proposal, f)
-    size = 1
+    size = _DRAWS
     if isinstance(proposal, WeightedProposal):
         first_size = _FIRST_SIZE if proposal.cost < _COSTLY else _FIRST_COSTLY_SIZE
         size = num_particles or first_size
@@ -147,8 +149,9 @@ def _of_particles(
     example, caveats = sampler.example(), caveats_of(problem.proposal)
     count = max(sizing.fitting_in_memory(_DRAWS, _num_bytes(example)), _MIN_DRAWS)
     rng = host_generator(key)
-    drawn = draw_particles(key, problem.log_density, problem.proposal, count)
-    particles, log_weights, status = trees.to_host(drawn)
+    if count < sampler.num_particles:
+        sampler, key = prepare(key, *problem, count)
+    particles, log_weights, status = trees.to_host(compiled()(sampler.weighted)(key))
     _check_status(Status(int(status)), count, caveats.warnings)
     report = dataclasses.replace(
         check_weights(log_weights), mass_at_stake=float(caveats.mass_at_stake)
@@ -159,10 +162,10 @@ def _of_particles(
     assert sampler.log_prob is not None
     log_prob = HostMap(sampler.log_prob, example)
     target = HostMap(sampler.log_density, example)
-    about_log_prob = check_agreement(rng, particles, log_weights, log_prob, target)
-    if needs_normalised and not is_ready_density(
-        as_proposal(problem.proposal).log_prob
-    ):
+    plain, about_log_prob = as_proposal(problem.proposal), []
+    if not is_one_ready_law(plain):
+        about_log_prob = check_agreement(rng, particles, log_weights, log_prob, target)
+    if needs_normalised and not is_ready_density(plain.log_prob):
         about_log_prob += check_normalisation(
             rng, particles, log_weights, log_prob, target
         )

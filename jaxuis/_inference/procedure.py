@@ -1,7 +1,7 @@
 """What `estimate` and `evidence` share: from a pilot, through trials, to the run."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import AnyProposal, Estimate, LogDensity, PyTree
+from jaxuis._blocks.records import (
+    AnyProposal,
+    Block,
+    Estimate,
+    LogDensity,
+    PyTree,
+    TestFunction,
+)
+from jaxuis._blocks.redraw import MAX_REDRAWS
+from jaxuis._blocks.sampler import Sampler, prepare
+from jaxuis._estimators.coupling import mean_of_f
+from jaxuis._estimators.log_normalizer import log_z
 from jaxuis._inference import remedies
 from jaxuis._inference.pilot import Pilot, Problem, run_pilot
 from jaxuis._inference.planning import (
@@ -21,9 +32,12 @@ from jaxuis._inference.planning import (
 )
 from jaxuis._inference.rounding import rounding_warning
 from jaxuis._jax import checks
+from jaxuis._jax.compiling import fingerprint
 from jaxuis._jax.keys import host_generator, side_key
 from jaxuis._jax.layout import as_vector
 from jaxuis._jax.trees import clone_keys
+from jaxuis._kernels.feeding import Limits
+from jaxuis._kernels.lagged import MAX_STEPS
 from jaxuis._runs import chunks
 from jaxuis._summaries.streaming import stream
 from jaxuis._summaries.summary import Summary
@@ -33,16 +47,41 @@ class Quantity(NamedTuple):
     """What is to be estimated.
 
     Attributes:
-        estimator: One replicate of it, less `offset`.
+        f: The function whose mean it is, less `offset`; None for log Z.
         offset: Added on the host, in float64, so that no digit is lost to its size.
         goal: The squared standard error to reach, for each coordinate.
-        is_log_z: Whether it is log Z, or else the mean of f.
     """
 
-    estimator: Callable[[Array, Plan], Estimate]
+    log_density: LogDensity
+    f: TestFunction | None
     offset: Any
     goal: np.ndarray
-    is_log_z: bool
+
+    @property
+    def is_log_z(self) -> bool:
+        return self.f is None
+
+    def replicates(self, key: Array, plan: Plan) -> "_Replicates":
+        estimator = log_z if self.is_log_z else mean_of_f
+        problem = self.log_density, plan.proposal, self.f
+        sampler, key = prepare(key, *problem, plan.num_particles)
+
+        def blocks(sampler: Sampler, key: Array) -> Block:
+            return jax.vmap(sampler.block)(key[None])
+
+        def one(key: Array, sampler: Sampler) -> Estimate:
+            return estimator(sampler, key, limits=Limits(MAX_STEPS, MAX_REDRAWS))
+
+        code = fingerprint(blocks, sampler, key)
+        return _Replicates(one, sampler, code and (estimator, sampler.cost, code))
+
+
+class _Replicates(NamedTuple):
+    """`one(key, sampler)` is a replicate, and `identity` tells all of its code."""
+
+    one: Callable[[Array, Sampler], Estimate]
+    sampler: Sampler
+    identity: Hashable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,10 +146,17 @@ class Procedure:
         goal, rng = quantity.goal, host_generator(trial_key, 1)
         notes: list[str] = []
         trials: list[Summary] = []
+        traced: dict[Hashable, _Replicates] = {}
+
+        def summarize(key: Array, plan: Plan) -> Summary:
+            kind = plan.is_quasi_random, plan.num_particles
+            if kind not in traced:
+                traced[kind] = quantity.replicates(clone_keys(key), plan)
+            job = self._job(key, traced[kind], plan.num_replicates)
+            return stream(job, self.progress, self.max_cost, quantity.offset)
 
         def try_out(plan: Plan) -> Summary:
-            key = jax.random.fold_in(trial_key, len(trials))
-            trials.append(self._summarize(key, quantity, plan))
+            trials.append(summarize(jax.random.fold_in(trial_key, len(trials)), plan))
             return trials[-1]
 
         def pilot_warnings(standard_error: np.ndarray) -> list[str]:
@@ -144,7 +190,7 @@ class Procedure:
                 f"The run was kept short of the default precision. {shortfall}"
             )
 
-        summary = self._summarize(run_key, quantity, plan)
+        summary = summarize(run_key, plan)
         is_missed = np.any(as_vector(summary.standard_error) ** 2 > goal)
         if self.tolerance is not None and is_missed:
             notes.append(
@@ -165,15 +211,12 @@ class Procedure:
             is_quasi_random=plan.is_quasi_random,
         )
 
-    def _summarize(self, key: Array, quantity: Quantity, plan: Plan) -> Summary:
-        def one(key: Array) -> Estimate:
-            return quantity.estimator(key, plan)
-
+    def _job(self, key: Array, replicates: _Replicates, size: int) -> chunks.Job:
+        one, sampler, identity = replicates
         # Short runs share one chunk size, and so one compiled program.
-        size = plan.num_replicates
         max_chunk = MIN_REPLICATES if size <= 64 * MIN_REPLICATES else size
-        job = chunks.plan(one, key, size, (), 0, None, self.devices, max_chunk)
-        return stream(job, self.progress, self.max_cost, quantity.offset)
+        options = 0, None, self.devices, max_chunk, identity
+        return chunks.plan(one, key, size, (sampler,), *options)
 
 
 def check_tolerance(tolerance: PyTree) -> None:

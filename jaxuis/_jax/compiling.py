@@ -1,8 +1,14 @@
 """Compile each call as one program, and each distinct program only once.
 
 Users pass closures, and a closure over new data is a new function to `jax.jit`. So
-an eager call is traced and lowered afresh, with the data as arguments. Only XLA's
-compilation is shared, between calls that hand it the very same module.
+their code is traced afresh in every call, with the data as arguments. What is kept:
+
+1. For each lowered module, its executable.
+2. For each `outline` of a trace, its module's digest. That spares the lowering.
+3. For each `fingerprint` of the user's code, the executables of the `program`s around
+   it. That spares the tracing of the library's own code.
+
+None of these holds a trace, and so none holds the user's data.
 """
 
 import collections
@@ -12,28 +18,32 @@ import re
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jax.stages import Compiled, Lowered, Traced
 
+from jaxuis._jax import sizing
 from jaxuis._jax.closures import Closure, Program, equations, hoist
 from jaxuis._jax.lapack import call_safely, in_small_batches, may_deadlock
+from jaxuis._jax.outline import outline
 from jaxuis._jax.sharding import implied_mesh
 from jaxuis._jax.trees import PyTree, is_staging, is_traced, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MAX_EXECUTABLES = 64
+_MAX_KEPT = 128  # an executable maps memory, and a process may hold only so many maps
 # A module only refers to these. Their values are held beside it, in the executable.
 _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
 
-_by_module: collections.OrderedDict[Hashable, Compiled] = collections.OrderedDict()
-# Spares the lowering when the same trace runs again, and goes when that trace does.
+_Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
+_executables: _Cache = collections.OrderedDict()
+_facts: _Cache = collections.OrderedDict()
+# Spares the outline when the same trace runs again, and goes when that trace does.
 _by_trace: weakref.WeakKeyDictionary[Jaxpr, dict[Hashable, Compiled]] = (
     weakref.WeakKeyDictionary()
 )
@@ -96,40 +106,68 @@ def executable(
     return run
 
 
-def program(
-    function: Callable[..., tuple[Array, ...]],
-    closure: Closure,
-    *options: Hashable,
-    identity: Hashable,
-) -> Callable[..., tuple[Array, ...]]:
-    """`function(closure, *options, *args)`, for many calls from many threads.
+def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., T]:
+    """`function`, compiled for eager calls. Its arguments must keep their types.
 
-    It is compiled once for each default device, and `args` must keep their shapes.
-    `identity` is a `fingerprint` of the closure, in the forms that `function` uses. A
-    later call with the same one is spared even the tracing.
+    Another function with the same `identity` is spared even the tracing. So that must
+    tell all of its code, and it must capture no data.
     """
-    ready: dict[Any, Callable[..., Any]] = {}
-    lock = threading.Lock()
+    ready: list[tuple[Compiled, Any]] = []
 
-    def flat(consts: list[Array], *args: PyTree) -> Any:
+    def make(args: PyTree, setting: Hashable) -> tuple[Compiled, Any]:
+        structures = []
+
+        def flat(*args: PyTree) -> list[Array]:
+            leaves, structure = jax.tree.flatten(function(*args))
+            structures.append(structure)
+            return leaves
+
+        return _compile(_trace(flat, args), setting), structures[0]
+
+    def run(*args: PyTree) -> T:
+        if jax.config.values["jax_disable_jit"]:
+            return function(*args)
+        if not ready:
+            setting = _setting(args, ())
+            key = identity and (identity, setting)
+            ready.append(_kept(_executables, key, lambda: make(args, setting)))
+        found, structure = ready[0]
+        return jax.tree.unflatten(structure, found(*args))
+
+    return run
+
+
+def program(
+    function: Callable[..., T], closure: Closure, *options: Hashable, identity: Hashable
+) -> Callable[..., T]:
+    """`function(closure, *options, *args)`, as `identified`.
+
+    `identity` is a `fingerprint` of the closure, in the forms that `function` uses.
+    """
+
+    def whole(consts: list[Array], *args: PyTree) -> T:
         return function(Closure(consts, closure.program), *options, *args)
 
-    def prepare(args: PyTree) -> Callable[..., Any]:
-        consts = jax.device_put(_uncommitted(closure.consts))
+    run = identified(whole, identity and (function, options, identity))
+    return functools.partial(run, closure.consts)
 
-        def make() -> Compiled:
-            return _trace(flat, (consts, *args)).lower().compile()
 
-        key = function, identity, _setting((consts, *args), options)
-        found = make() if identity is None else _remembered(key, make)
-        return functools.partial(found, consts)
+def threaded_program(
+    function: Callable[..., T], closure: Closure, *options: Hashable, identity: Hashable
+) -> Callable[..., T]:
+    """A `program` for many threads, each of which runs it on its default device."""
+    ready: dict[Any, Callable[..., T]] = {}
+    lock = threading.Lock()
 
-    def run(*args: PyTree) -> tuple[Array, ...]:
+    def run(*args: PyTree) -> T:
         device = jax.default_device.value
         with lock:
             if device not in ready:
-                ready[device] = prepare(args)
-        return tuple(ready[device](*args))
+                consts = jax.device_put(_uncommitted(closure.consts))
+                own = Closure(consts, closure.program)
+                ready[device] = program(function, own, *options, identity=identity)
+                return ready[device](*args)
+        return ready[device](*args)
 
     return run
 
@@ -141,8 +179,15 @@ def fingerprint(function: Callable[..., PyTree], *args: PyTree) -> Hashable:
     def flat(*leaves: Array) -> PyTree:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    traced = jax.jit(flat, keep_unused=True).trace(*_uncommitted(leaves))
-    return _identity(traced, traced.lower())
+    types = [*map(jax.typeof, leaves)]
+    traced = jax.jit(flat, keep_unused=True).trace(*types)
+    identity = _identity(traced, traced.lower)
+    return identity and (identity, jax.tree.structure(traced.out_info))
+
+
+def remembered(key: Hashable, work_out: Callable[[], T]) -> T:
+    """A small fact about some code, such as a size. A key of None keeps nothing."""
+    return _kept(_facts, key and (key, _configuration()), work_out)
 
 
 def _uncommitted(arrays: list[Array]) -> list[Any]:
@@ -173,28 +218,39 @@ def _setting(args: PyTree, options: Hashable) -> Hashable:
         (jax.typeof(leaf), getattr(leaf, "sharding", 0), getattr(leaf, "committed", 0))
         for leaf in leaves
     )
-    return structure, placed, options, jax.sharding.get_mesh(), repr(jax.config.values)
+    return structure, placed, options, _configuration()
+
+
+def _configuration() -> Hashable:
+    return jax.sharding.get_mesh(), repr(jax.config.values), sizing.lane_override()
 
 
 def _compile(traced: Traced, setting: Hashable) -> Compiled:
-    lowered = traced.lower()
-    if (identity := _identity(traced, lowered)) is None:
-        return lowered.compile()
-    return _remembered((identity, setting), lowered.compile)
+    lower = functools.cache(traced.lower)
+    identity = _identity(traced, lower)
+    return _kept(
+        _executables, identity and (identity, setting), lambda: lower().compile()
+    )
 
 
-def _identity(traced: Traced, lowered: Lowered) -> Hashable:
-    module = lowered.as_text()
-    callbacks = tuple(_callbacks(traced.jaxpr.jaxpr))
-    if _HIDDEN_CONSTANT in module or (_HOST_CALL.search(module) and not callbacks):
-        return None
-    return hashlib.sha256(module.encode()).digest(), callbacks
+def _identity(traced: Traced, lower: Callable[[], Lowered]) -> Hashable:
+    def of_module() -> Hashable:
+        module = lower().as_text()
+        callbacks = tuple(_callbacks(traced.jaxpr.jaxpr))
+        if _HIDDEN_CONSTANT in module or (_HOST_CALL.search(module) and not callbacks):
+            return None
+        return hashlib.sha256(module.encode()).digest(), callbacks
+
+    return remembered(outline(traced.jaxpr), of_module)
 
 
-def _remembered(key: Hashable, make: Callable[[], Compiled]) -> Compiled:
-    _by_module[key] = found = _by_module.pop(key, None) or make()
-    if len(_by_module) > _MAX_EXECUTABLES:
-        _by_module.popitem(last=False)
+def _kept(cache: _Cache, key: Hashable, make: Callable[[], T]) -> T:
+    """The least recently used goes first."""
+    if key is None:
+        return make()
+    cache[key] = found = cache.pop(key, None) or make()
+    if len(cache) > _MAX_KEPT:
+        cache.popitem(last=False)
     return found
 
 

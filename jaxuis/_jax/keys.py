@@ -59,7 +59,9 @@ def threefry(key_words: Array, first: Array, second: Array) -> Array:
             x1 = x0 ^ (x1 << bits | x1 >> (32 - bits))
         x0 += schedule[group % 3]
         x1 += schedule[(group + 1) % 3] + group
-    return x0 ^ x1
+    # x0 ^ x1. XLA would copy the whole cipher into each reader, but not a reduction.
+    is_first = jax.lax.broadcasted_iota(jnp.uint32, (2, *first.shape), 0) == 0
+    return jax.lax.reduce_xor(jnp.where(is_first, x0[None], x1[None]), [0])
 
 
 def side_key(key: Array, number: int = 0) -> Array:

@@ -49,6 +49,10 @@ def lane_width(width: int) -> Iterator[None]:
         yield
 
 
+def lane_override() -> int | None:
+    return _lane_override.value
+
+
 def num_lanes(size: int, item_bytes: int, mean_steps: float, tail: float) -> int:
     """Lanes for a loop over `size` replicates, with P(steps > t) about t^-`tail`.
 
@@ -104,15 +108,14 @@ def is_bulky(jaxpr: Jaxpr) -> bool:
     return 1000 * size > _budget().memory_bytes
 
 
-def chunk_size(size: int, jaxpr: Jaxpr, batched: list[bool]) -> int:
+def largest_chunk(jaxpr: Jaxpr, batched: list[bool]) -> int:
     """Replicates to a chunk, for a replicate that runs `jaxpr`."""
     budget = _budget()
-    limit = min(
+    return min(
         budget.chunk_bytes // footprint(jaxpr, batched, inside_tiles=False),
         budget.chunk_work // footprint(jaxpr, batched),
         budget.max_chunk,
     )
-    return even_share(size, limit)
 
 
 def doubled(count: int, factor: float) -> int:

@@ -18,7 +18,7 @@ from jax import Array
 from jaxuis._blocks.records import PyTree, Status
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, has_open_ended_work, hoist
-from jaxuis._jax.compiling import fingerprint, program
+from jaxuis._jax.compiling import fingerprint, threaded_program
 from jaxuis._jax.memory import map_first, map_in_memory
 from jaxuis._jax.widening import wide, widened
 from jaxuis._many.mixtures import SET_SIZE
@@ -73,8 +73,8 @@ class Targets:
 
         # Derivatives only guide the search, so their first order identifies it.
         identity = fingerprint(_slopes, density, *example)
-        self.newton = program(_newton, density, identity=identity)
-        self.climb = program(_climb, density, identity=identity)
+        self.newton = threaded_program(_newton, density, identity=identity)
+        self.climb = threaded_program(_climb, density, identity=identity)
         self.evaluate = _evaluator(self.traced, example, tile)
         self.evaluate_wide: Callable[..., Any] = _no_float64
         if self.dtype == np.float32:
@@ -98,7 +98,7 @@ def _no_float64(*_: Any) -> Any:
 def _evaluator(function: Closure, example: PyTree, tile: int) -> Callable[..., Any]:
     batch = trees.take(jax.device_get(example), None)
     identity = fingerprint(jax.vmap(Closure.__call__, (None, 0)), function, batch)
-    return program(_evaluate, function, tile, identity=identity)
+    return threaded_program(_evaluate, function, tile, identity=identity)
 
 
 def _evaluate(

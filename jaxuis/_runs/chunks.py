@@ -1,7 +1,8 @@
 """Run replicates in chunks, on one device or many."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.checks import check_count, check_key
 from jaxuis._jax.closures import Closure, Program, hoist_cached
-from jaxuis._jax.compiling import executable
+from jaxuis._jax.compiling import executable, identified, remembered
 from jaxuis._jax.lapack import safely
 from jaxuis._jax.trees import PyTree
 from jaxuis._runs.progress import progress_bar
@@ -25,7 +26,8 @@ _NUM_INDICES = 2**32  # fold_in takes 32 bits
 class Job:
     """Replicates `start` to `start + count` of a function, ready to run."""
 
-    function: Closure
+    trace: Callable[[], Closure]
+    identity: Hashable
     key: Array
     args: list[Any]
     start: Any
@@ -61,7 +63,7 @@ class Job:
         """All the replicates, as part of an enclosing transformation."""
         num_rounds = -(-self.count // self.round_size)
         mesh = self._mesh_in_context() or self._mesh()
-        run = _runner(self.function.program, mesh, num_rounds, self.round_size)
+        run = _runner(self.trace().program, mesh, num_rounds, self.round_size)
         return trees.take(jax.jit(safely(run))(*self._inputs(0)), slice(self.count))
 
     def rounds(self, progress: bool | None) -> Iterator[tuple[int, PyTree]]:
@@ -78,7 +80,17 @@ class Job:
 
     def _eager_runner(self) -> Callable[..., PyTree]:
         mesh = self._mesh()
-        run = executable(self.function.program, _runner, mesh, 1, self.round_size)
+        options = mesh, 1, self.round_size
+
+        def whole(shared: tuple[Any, ...], last_offset: Array) -> PyTree:
+            function = self.trace()
+            shared = function.consts, *shared[1:]
+            return _runner(function.program, *options)(shared, last_offset)
+
+        if self.identity is None:
+            run = executable(self.trace().program, _runner, *options)
+        else:
+            run = identified(whole, (self.identity, options))
         if mesh is None:
             return run
 
@@ -114,7 +126,8 @@ class Job:
         first = self.start + done
         first = first.astype(jnp.uint32) if trees.is_traced(first) else np.uint32(first)
         last_offset = np.uint32(self.count - done - 1)
-        return (self.function.consts, self.key, self.args, first), last_offset
+        consts = self.trace().consts if self.identity is None else []
+        return (consts, self.key, self.args, first), last_offset
 
 
 def plan(
@@ -126,8 +139,13 @@ def plan(
     batch_size: int | None,
     devices: Sequence[Any] | None,
     max_chunk: int = _NUM_INDICES,
+    identity: Hashable = None,
 ) -> Job:
-    """Check the arguments of `replicate`, trace `fn` and choose the chunk size."""
+    """Check the arguments of `replicate`, and choose the chunk size.
+
+    `fn` is not even traced if an earlier job had the same `identity`, as `identified`
+    describes it.
+    """
     count, key = check_count("num_replicates", num_replicates), check_key(key)
     if not isinstance(args, (tuple, list)):
         raise TypeError("args must be a tuple of fn's arguments. For one, write (x,).")
@@ -139,18 +157,21 @@ def plan(
         _check_shardable(key)
 
     example = jax.random.fold_in(key, 0)
-    function = hoist_cached(fn, example, *args)
+    trace = functools.cache(lambda: hoist_cached(fn, example, *args))
     leaves = jax.tree.leaves(args)
     share = -(-count // len(chosen or [None]))
     if batch_size is None:
         batched = [True] + [False] * len(leaves)
-        chunk = sizing.chunk_size(
-            min(share, max_chunk), function.program.jaxpr, batched
+        limit = remembered(
+            identity and (identity, "chunk"),
+            lambda: sizing.largest_chunk(trace().program.jaxpr, batched),
         )
+        chunk = sizing.even_share(min(share, max_chunk), limit)
     else:
         chunk = min(share, check_count("batch_size", batch_size))
-    is_traced = trees.is_traced((function, example, leaves, start))
-    return Job(function, key, leaves, start, count, chunk, chosen, is_traced)
+    captured = trace() if identity is None else None
+    is_traced = trees.is_traced((captured, example, leaves, start))
+    return Job(trace, identity, key, leaves, start, count, chunk, chosen, is_traced)
 
 
 def check_devices(devices: Sequence[Any] | None) -> tuple[Any, ...] | None:

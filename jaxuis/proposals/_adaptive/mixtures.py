@@ -14,6 +14,7 @@ from scipy import special
 from jaxuis._jax.layout import Layout
 from jaxuis.proposals._adaptive import products
 from jaxuis.proposals._distributions.elliptical import Elliptical
+from jaxuis.proposals._distributions.radius import radius
 
 
 def single(loc: np.ndarray, factor: np.ndarray, df: float) -> Elliptical:
@@ -57,8 +58,7 @@ def sample(law: Elliptical, rng: np.random.Generator, count: int) -> np.ndarray:
 
 def radii(law: Elliptical, tails: np.ndarray) -> np.ndarray:
     """The Mahalanobis distances beyond which a component has these masses."""
-    inner = special.betaincinv(law.df / 2, law.size / 2, tails)
-    return np.sqrt(law.df / inner - law.df)
+    return radius(tails, law.size, law.df, np)
 
 
 def directions(

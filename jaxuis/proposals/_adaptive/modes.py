@@ -16,7 +16,8 @@ from jax import Array
 from scipy import special
 
 from jaxuis._blocks.records import PyTree, Status
-from jaxuis._jax.compiling import compile_once
+from jaxuis._jax.closures import Closure
+from jaxuis._jax.compiling import program
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import HostMap
 from jaxuis.proposals._adaptive import mixtures
@@ -25,6 +26,7 @@ from jaxuis.proposals._adaptive.target import Target
 from jaxuis.proposals._distributions.elliptical import Elliptical, default_df
 from jaxuis.proposals._laplace.newton import (
     MAX_ITERATIONS,
+    curvature_of,
     evaluations_per_step,
     newton,
 )
@@ -100,7 +102,8 @@ class Search:
         self._slopes: HostMap | None = None
         self._newton: Callable[..., PyTree] | None = None
         with contextlib.suppress(*DERIVATIVE_ERRORS):
-            self._newton = compile_once(self._laplace, self._example, np.int32(0))
+            identity = curvature_of(self._density, self._example)
+            self._newton = program(_laplace, self._density, identity=identity)
 
     @property
     def peaks(self) -> list[Peak]:
@@ -150,10 +153,6 @@ class Search:
             self.is_exhausted = all(id(peak) in known for peak in self.peaks)
             if self.is_exhausted or len(self.found) >= _MAX_MODES:
                 return
-
-    def _laplace(self, start: Array, limit: Array) -> PyTree:
-        info = newton(self._density, start, None, limit).info
-        return info, self._density(info.mode)
 
     def _polish(self, start: np.ndarray, limit: int) -> np.ndarray | None:
         """Run Newton's method, and record a new mode. A failure returns its end."""
@@ -227,3 +226,8 @@ class Search:
         between = (points + fractions * (place - points)).reshape(-1, len(place))
         lowest = self.target.at(between)[1].reshape(len(fractions), -1).min(axis=0)
         return ~(lowest > np.minimum(values, value) - 0.5)
+
+
+def _laplace(density: Closure, start: Array, limit: Array) -> PyTree:
+    info = newton(density, start, None, limit).info
+    return info, density(info.mode)

@@ -1,6 +1,7 @@
 """Normal and Student-t proposals, alone or as a mixture with one shape of tail."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -120,6 +121,7 @@ def standard_log_prob(squares: Any, size: int, df: float, xp: Any) -> Any:
     return constant - (df + size) / 2 * xp.log1p(squares / df)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def standard_draws(
     key: Array, count: int, size: int, df: float, dtype: DTypeLike
 ) -> Array:
@@ -211,6 +213,14 @@ def law_behind(method: Any) -> Elliptical | Diagonal | None:
         *(Diagonal.sample, Diagonal.log_prob),
     )
     return method.args[0] if is_ready else None
+
+
+def is_one_ready_law(proposal: Proposal) -> bool:
+    """Whether its `sample` and its `log_prob` agree by construction."""
+    drawn, weighed = map(law_behind, (proposal.sample, proposal.log_prob))
+    if drawn is None or jax.tree.structure(drawn) != jax.tree.structure(weighed):
+        return False
+    return jax.tree.all(jax.tree.map(np.array_equal, *trees.to_host((drawn, weighed))))
 
 
 def student_t(

@@ -1,6 +1,7 @@
 """The ready proposals, drawn from quasi-random points."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeGuard
@@ -126,6 +127,7 @@ def _pick(log_shares: Array, uniforms: Array) -> Array:
     return jnp.sum(is_past & has_share_after, axis=0)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def standard_points(uniforms: Array, df: float) -> Array:
     """Standard normal or Student-t draws, of shape (n, d)."""
     if df == math.inf:

@@ -6,27 +6,27 @@ trace time, so SciPy's is turned into a Chebyshev series that is exact to roundi
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import fft, special
 
 _NUM_NODES = 256
 
 
-def radius(tail: Array, dimension: int, df: float) -> Array:
-    """The distance that a draw exceeds with probability `tail`."""
+def radius(tail: Any, dimension: int, df: float, xp: Any = jnp) -> Any:
+    """The distance that a draw exceeds with probability `tail`, in JAX or NumPy."""
     reach, series = _series(dimension, df, tail.dtype)
     # log(radius) is almost linear in the log odds at both ends, and so it is smooth in
     # this stretched variable.
-    odds = jnp.log(tail / (1 - tail)) / math.pi
-    width = jnp.sqrt(1 + odds**2)
-    x = jnp.sign(odds) * jnp.log(jnp.abs(odds) + width) / reach
-    current = previous = jnp.zeros_like(x)
+    odds = xp.log(tail / (1 - tail)) / math.pi
+    width = xp.sqrt(1 + odds**2)
+    x = xp.sign(odds) * xp.log(xp.abs(odds) + width) / reach
+    current = previous = xp.zeros_like(x)
     for coefficient in series[:0:-1]:  # Clenshaw's recurrence
         current, previous = coefficient + 2 * x * current - previous, current
-    return jnp.exp(width * (series[0] + x * current - previous))
+    return xp.exp(width * (series[0] + x * current - previous))
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,10 +5,12 @@ matrix to decompose thus tends to the identity, however badly the target is scal
 and float32 is enough for correlations of 0.99999.
 """
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxuis._blocks import outcomes
@@ -16,8 +18,8 @@ from jaxuis._blocks.records import LogDensity, Proposal, PyTree, Status
 from jaxuis._jax import checks, trees
 from jaxuis._jax.batching import call_in_tiles
 from jaxuis._jax.closures import Closure, has_open_ended_work, hoist, hoist_varying
-from jaxuis._jax.compiling import compiled
-from jaxuis._jax.layout import flatten_position
+from jaxuis._jax.compiling import compiled, fingerprint, program
+from jaxuis._jax.layout import Layout, flatten_position
 from jaxuis._jax.loop import while_loop
 from jaxuis.proposals._distributions.elliptical import check_df, default_df, from_factor
 from jaxuis.proposals._laplace.curvature import expand
@@ -86,13 +88,12 @@ def laplace(
         3.0
     """
     proposal = try_laplace(log_density, initial_position, df, max_iterations)
-    if not trees.is_traced(proposal) and proposal.info.status != Status.OK:
+    if not trees.is_traced(proposal) and int(proposal.info.status) != Status.OK:
         status = Status(int(proposal.info.status))
         raise ValueError(f"{status.name}: {status.advice}")
     return proposal
 
 
-@compiled(jax.lax.stop_gradient)
 def try_laplace(
     log_density: LogDensity,
     initial_position: PyTree,
@@ -101,15 +102,40 @@ def try_laplace(
 ) -> Proposal:
     """`laplace`, with failure left in the status."""
     limit = checks.check_count("max_iterations", max_iterations)
-    return newton(log_density, initial_position, df, limit)
+    if not trees.is_staging():
+        loss, start, layout = _flat_loss(log_density, initial_position)
+        if not trees.is_traced((loss, start)):
+            options = layout, _checked_df(df, start)
+            search = program(
+                _minimize, loss, *options, identity=curvature_of(loss, start)
+            )
+            return search(start, np.int32(limit))
+    return compiled(jax.lax.stop_gradient)(newton)(
+        log_density, initial_position, df, limit
+    )
+
+
+def curvature_of(function: Closure, point: Array) -> Hashable:
+    """Its `fingerprint`, in all the forms that Newton's method uses."""
+    return fingerprint(expand, function, point)
 
 
 def newton(
     log_density: LogDensity, initial_position: PyTree, df: float | None, limit: Any
 ) -> Proposal:
-    """The search itself. Its `limit` on the steps may be traced."""
+    """The search, as traced code. Its `limit` on the steps may be traced."""
+    loss, start, layout = _flat_loss(log_density, initial_position)
+    return _minimize(loss, layout, _checked_df(df, start), start, limit)
+
+
+def _checked_df(df: float | None, start: Array) -> float:
+    return check_df(default_df(len(start)) if df is None else df)
+
+
+def _flat_loss(
+    log_density: LogDensity, initial_position: PyTree
+) -> tuple[Closure, Array, Layout]:
     start, layout = flatten_position(initial_position)
-    df = check_df(default_df(len(start)) if df is None else df)
 
     def loss(position: Array) -> Array:
         return -checks.check_scalar(
@@ -117,7 +143,12 @@ def newton(
         )
 
     with jax.default_matmul_precision("highest"):
-        traced_loss, start = hoist_varying(lambda x: hoist(loss, x), start)
+        return *hoist_varying(lambda x: hoist(loss, x), start), layout
+
+
+def _minimize(
+    loss: Closure, layout: Layout, df: float, start: Array, limit: Any
+) -> Proposal:
     search = _Search(
         position=start,
         basis=jnp.eye(len(start), dtype=start.dtype),
@@ -132,7 +163,7 @@ def newton(
     with jax.default_matmul_precision("highest"):
         search = while_loop(
             lambda search: ~search.is_done & (search.iteration < search.limit),
-            lambda search: _newton_step(traced_loss, search),
+            lambda search: _newton_step(loss, search),
             search,
         )
         factor, is_singular = call_in_tiles(lambda: _triangular(search.basis))
