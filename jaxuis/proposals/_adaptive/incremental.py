@@ -78,7 +78,7 @@ def cover_large_weights(target: Target, first: Elliptical) -> Elliptical | None:
         mixture = blend([(1 - _SHARE, first), (_SHARE, added)])
         wider = blend([(1, mixture), (1, added.scaled(_SEARCH_WIDTH))])
         draws = target.draw(mixture if number == _ROUNDS else wider, _DRAWS)
-        log_weights = draws._replace(proposal=mixture).log_weights()
+        log_weights = draws.log_target - draws.log_prob(mixture)
         largest.append(largest_weight(log_weights))
     # Half a cure would only hide the warning: a funnel's neck goes on beyond each new
     # component. So weights that had one must stay small in two rounds running.

@@ -72,8 +72,7 @@ def directions(
     return steps
 
 
-def log_prob(law: Elliptical, points: np.ndarray, *others: Elliptical) -> np.ndarray:
-    """The log density at each point; with `others`, that of the densities' sum."""
-    parts = [part for one in (law, *others) for part in products.components(one)]
-    values = products.log_density(products.on_device(points), parts)
+def log_prob(law: Elliptical, points: np.ndarray) -> np.ndarray:
+    """The log density at each point."""
+    values = products.log_density(products.on_device(points), products.components(law))
     return np.asarray(values, float)[: len(points)]

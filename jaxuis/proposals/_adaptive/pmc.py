@@ -32,7 +32,7 @@ _SETTLED_GAIN = 0.3  # in mean log density; with less, only more components can 
 # When to stop. ESS is the effective sample size, here as a share of the draws.
 _GOOD_ESS = 0.4  # even a perfect proposal would then save only a factor of 2.5
 _HOPELESS_ESS = 0.01  # where `WeightReport` warns
-_FEW_DRAWS = 10  # an effective size below this says nothing
+FEW_DRAWS = 10  # an effective size below this says nothing
 _PATIENCE = 6  # rounds with no gain: enough for five splits, from one component to 32
 
 
@@ -101,7 +101,7 @@ def adapt(
     if at_modes:
         rounds.append(target.draw(at_modes.defended()))
         best_score = _score(check_weights(rounds[-1].log_weights()))
-    bar, waited = -np.inf, 0
+    bar, waited = -np.inf, 0.0
     candidates = _candidates(target, rounds, at_modes, max_components)
     for number, (candidate, log_weights, is_settled) in enumerate(candidates, start=1):
         report = check_weights(log_weights)
@@ -110,15 +110,18 @@ def adapt(
         quantile, next_bar = _quantile_and_bar(log_weights, is_near_mode=bool(at_modes))
         is_climbing = quantile >= bar
         bar = next_bar if is_climbing else bar
-        is_moving = is_climbing if best_score < _HOPELESS_ESS else not is_settled
-        is_better = score > max(1.1 * best_score, 3 * _FEW_DRAWS / count)
-        waited = 0 if is_better or is_moving else waited + 1
-        if score > best_score or best_score * count < _FEW_DRAWS:
+        is_hopeless = best_score < _HOPELESS_ESS
+        is_better = score > max(1.1 * best_score, 3 * FEW_DRAWS / count)
+        if is_better or (is_hopeless and is_climbing):
+            waited = 0
+        else:  # noise alone can keep a fit from settling, so that only buys time
+            waited += 1 if is_settled or is_hopeless else 0.5
+        if score > best_score or best_score * count < FEW_DRAWS:
             best, best_score = candidate, score
         advance(1, f"effective sample size {report.ess_fraction:.1%}")
         # The Laplace fit gets two rivals, since moments often suit the tails better.
         is_good = score >= _GOOD_ESS or (best_score >= _GOOD_ESS and number > 1)
-        if is_good or waited == _PATIENCE or number == max_rounds:
+        if is_good or waited >= _PATIENCE or number == max_rounds:
             break
     assert best is not None
     return best, number
@@ -175,7 +178,6 @@ def _pool(
     target: Target, rounds: list[Draws], wanted_ess: float, power: float
 ) -> _Sample:
     """The rounds' points, weighted for a power of the target, with ω^β if need be."""
-    points = np.concatenate([one.points for one in rounds])
     log_target = np.concatenate([one.log_target for one in rounds])
     is_live = log_target > -np.inf
     if is_live.sum() <= target.size:
@@ -185,19 +187,21 @@ def _pool(
             "parameters to the real line. If log_density is NaN there, try float64 "
             "(jax_enable_x64)."
         )
-    points, log_target = points[is_live], power * log_target[is_live]
-    first, *others = (one.proposal for one in rounds)
-    log_weights = log_target - mixtures.log_prob(first, points, *others)
-    beta = tempering_exponent(log_weights, min(wanted_ess, len(points) / 2), 1.0)
+    under_each = [
+        np.concatenate([one.log_prob(other.proposal) for one in rounds])
+        for other in rounds
+    ]
+    log_target = power * log_target[is_live]
+    log_weights = log_target - np.logaddexp.reduce(under_each)[is_live]
+    beta = tempering_exponent(log_weights, min(wanted_ess, len(log_target) / 2), 1.0)
     weights = special.softmax(beta * log_weights)
     ess = 1 / (weights @ weights)
 
     # Thin the light points at random, which keeps every weighted mean.
     kept = target.rng.random(len(weights)) < _EM_POINTS * weights
     weights = np.maximum(weights[kept], 1 / _EM_POINTS)
-    return _Sample(
-        points[kept], weights / weights.sum(), log_target[kept], ess, beta < 1
-    )
+    points = np.concatenate([one.points for one in rounds])[is_live.nonzero()[0][kept]]
+    return _Sample(points, weights / weights.sum(), log_target[kept], ess, beta < 1)
 
 
 def _refit(

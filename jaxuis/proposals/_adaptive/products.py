@@ -48,19 +48,19 @@ def components(law: Elliptical) -> list[Component]:
     return [Component(*part, float(law.df)) for part in parts]
 
 
-def on_device(rows: np.ndarray, fill: str = "edge") -> Array:
+def on_device(rows: np.ndarray, fill: float | None = None) -> Array:
     """Padded to a power of four, so that few shapes are compiled."""
     size = _MIN_ROWS
     while size < len(rows):
         size *= 4
-    rounded = rows.astype(jnp.result_type(float))
-    widths = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return jax.device_put(np.pad(rounded, widths, fill))  # type: ignore[call-overload]
+    padded = np.empty((size, *rows.shape[1:]), jnp.result_type(float))
+    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1] if fill is None else fill
+    return jax.device_put(padded)
 
 
 def weighted(points: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
     """Both on the device. The padding has no weight."""
-    return on_device(points), on_device(weights, "constant")
+    return on_device(points), on_device(weights, 0)
 
 
 def log_density(points: Array, components: list[Component]) -> Array:

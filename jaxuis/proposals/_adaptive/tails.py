@@ -6,7 +6,7 @@ of any f that grows there, so heavier tails are worth a small loss.
 
 from jaxuis.diagnostics import effective_sample_size
 from jaxuis.proposals._adaptive import incremental
-from jaxuis.proposals._adaptive.pmc import Candidate, degrees_of_freedom
+from jaxuis.proposals._adaptive.pmc import FEW_DRAWS, Candidate, degrees_of_freedom
 from jaxuis.proposals._adaptive.survey import Survey, survey
 from jaxuis.proposals._adaptive.target import Draws, Target
 
@@ -18,13 +18,15 @@ def with_safe_tails(target: Target, candidate: Candidate) -> tuple[Draws, Survey
     """Draws from the final proposal, and a survey of its tails."""
     draws = target.draw(candidate.defended())
     tails = survey(target, draws)
-    least_ess = _AFFORDABLE_ESS * effective_sample_size(draws.log_weights())
+    ess = effective_sample_size(draws.log_weights())
+    if ess < FEW_DRAWS:  # the fit has failed, whatever its tails
+        return draws, tails
     options = degrees_of_freedom(target.size)[::-1]
     for df in [df for df in options if df < candidate.core.df]:
         if tails.largest_weight < _SAFE_WEIGHT:
             break
         heavier = target.draw(candidate.with_df(df).defended())
-        if effective_sample_size(heavier.log_weights()) < least_ess:
+        if effective_sample_size(heavier.log_weights()) < _AFFORDABLE_ESS * ess:
             break
         heavier_tails = survey(target, heavier)
         if heavier_tails.largest_weight < tails.largest_weight / 2:

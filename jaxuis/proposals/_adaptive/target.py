@@ -1,6 +1,6 @@
 """The density as the adaptive methods see it: on flat points, and on the host."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import numpy as np
@@ -17,15 +17,23 @@ _WEIGHT_DEPTH = 10  # nor does a draw whose log weight is this far below the lar
 _GROWTH = 1.5  # of the box at a step, so that no new point is far from a tame one
 
 
-class Draws(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Draws:
     """Points from a proposal, and the log target there."""
 
     proposal: Elliptical
     points: np.ndarray
     log_target: np.ndarray
+    _log_probs: dict[Elliptical, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def log_prob(self, law: Elliptical) -> np.ndarray:
+        """That of any law at these points. Later rounds ask for it again."""
+        if law not in self._log_probs:
+            self._log_probs[law] = mixtures.log_prob(law, self.points)
+        return self._log_probs[law]
 
     def log_weights(self) -> np.ndarray:
-        return self.log_target - mixtures.log_prob(self.proposal, self.points)
+        return self.log_target - self.log_prob(self.proposal)
 
 
 class BoundingBox:

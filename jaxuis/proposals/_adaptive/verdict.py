@@ -67,7 +67,7 @@ def _nan_level(tails: Survey, draws: Draws, on_nan: str) -> float | None:
         return None
     # With a margin, since the rays may have missed the region's nearest point.
     nearest = mixtures.log_prob(draws.proposal, tails.nan_points).max()
-    typical = np.median(mixtures.log_prob(draws.proposal, draws.points))
+    typical = np.median(draws.log_prob(draws.proposal))
     return max(nearest + 3, (nearest + typical) / 2)
 
 
