@@ -26,6 +26,7 @@ from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
+from jaxuis._jax.memory import call_unfused
 from jaxuis._kernels.coefficients import at_start, at_step
 from jaxuis._kernels.feeding import Limits, Run
 from jaxuis._kernels.lagged import MAX_STEPS, Move, Tally, run_chains
@@ -101,7 +102,8 @@ TALLY = Tally(_start, _update, needs_uniform=True)
 
 def whole_block(sampler: Sampler, key: Array) -> Block:
     """A block for `TALLY`: its value is its particles and their normalised weights."""
-    particles, log_weights = sampler.particles(key)
+    # Or XLA would draw the particles again for each place that keeps them.
+    particles, log_weights = call_unfused(sampler.particles, key)
     log_z = weights.log_mean(log_weights)
     return Block(log_z, (particles, weights.normalize(log_weights)))
 

@@ -66,7 +66,9 @@ def call_unfused(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     a look-up, a costly function is not vectorised, and is up to eight times slower.
     """
     traced = hoist(function, *args)
-    always = jax.lax.optimization_barrier(jnp.bool_(True))
+    always = jax.lax.platform_dependent(  # a GPU would wait for the host at a branch
+        cpu=lambda: jax.lax.optimization_barrier(jnp.bool_(True)), default=lambda: True
+    )
     return jax.lax.cond(always, traced.__call__, lambda *_: traced.zeros(), *args)
 
 

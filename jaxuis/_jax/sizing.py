@@ -19,12 +19,13 @@ class _Budget(NamedTuple):
     chunk_work: int  # the same with the tiles laid end to end: bounds a chunk's time
     max_chunk: int
     memory_bytes: int  # the largest array of the particles that are evaluated at once
+    most_lanes: float  # over those that can be kept busy to the end
 
 
 _LANE_BYTES = 512  # what a lane costs besides its arrays: moving its state, its keys
 
-_CPU = _Budget(2**14, 2**22, 2**19, 2**23, 2**29, 2**17, 2**26)
-_ACCELERATOR = _Budget(2**28, 2**28, 2**24, 2**29, 2**33, 2**20, 2**30)
+_CPU = _Budget(2**14, 2**22, 2**19, 2**23, 2**29, 2**17, 2**26, 2)
+_ACCELERATOR = _Budget(2**28, 2**28, 2**24, 2**29, 2**33, 2**20, 2**30, math.inf)
 
 # Part of jit's cache key, so that an override is never lost to an older trace.
 _lane_override = jax.make_user_context(default_value=None)
@@ -58,15 +59,15 @@ def num_lanes(size: int, item_bytes: int, mean_steps: float, tail: float) -> int
 
     S steps in all, of which the slowest replicate needs T, take about
     (S / lanes + T) * (fixed cost + lanes * cost of a lane). The square root below
-    minimises that.
+    minimises that. But on a CPU a narrow step has a smaller fixed cost too, as XLA then
+    hands no work to other threads.
     """
     if _lane_override.value is not None:
         return min(size, _lane_override.value)
-    steps, slowest = size * mean_steps, size ** (1 / tail)
-    best = math.sqrt(
-        steps / slowest * _budget().step_bytes / (item_bytes + _LANE_BYTES)
-    )
-    return max(1, min(size, _budget().tile_bytes // item_bytes, round(best)))
+    budget, busy = _budget(), size * mean_steps / size ** (1 / tail)  # S / T
+    best = math.sqrt(busy * budget.step_bytes / (item_bytes + _LANE_BYTES))
+    best = min(best, budget.most_lanes * busy)
+    return max(1, min(size, budget.tile_bytes // item_bytes, round(best)))
 
 
 def head_start_pays(size: int, item_bytes: int) -> bool:
