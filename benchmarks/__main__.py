@@ -7,7 +7,7 @@ from pathlib import Path
 
 GROUPS = {
     "paper": ["inverse_z", "imputation", "robust_quantiles", "rates"],
-    "timing": ["speed", "gradient_speed", "quasi", "filters", "many"],
+    "timing": ["speed", "waiting", "gradient_speed", "quasi", "filters", "many"],
     "comparisons": [
         "intervals",
         "rivals",

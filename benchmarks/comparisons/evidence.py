@@ -19,7 +19,7 @@ GOAL = 0.01
 
 
 def whole_call(problem, make_proposal):
-    """What a user types. It traces its functions anew in every call."""
+    """What a user types, with every check on."""
 
     def log_z(key):
         fit_key, key = jax.random.split(key)
@@ -33,6 +33,12 @@ def whole_call(problem, make_proposal):
 def fit_and_evidence(problem):
     return whole_call(
         problem, lambda key: uis.proposals.fit(key, problem.log_density, problem.start)
+    )
+
+
+def laplace_and_evidence(problem):
+    return whole_call(
+        problem, lambda _: uis.proposals.laplace(problem.log_density, problem.start)
     )
 
 
@@ -60,6 +66,7 @@ def one_program(problem, num_replicates, num_particles=64):
 
 
 METHODS = {
+    "laplace, evidence": laplace_and_evidence,
     "fit, evidence": fit_and_evidence,
     "NUTS, from_draws, evidence": nuts_and_evidence,
     "jit of laplace, log_normalizer": one_program,
@@ -69,11 +76,13 @@ METHODS = {
 # The arguments to try for each method. Those that reach the goal soonest stand for it.
 SETTINGS = {
     "pima": {
+        "laplace, evidence": [()],
         "jit of laplace, log_normalizer": [(2,), (64,)],
         "NUTS, bridge": [(100, 400), (100, 600), (100, 1000)],
         "tempered SMC": [(2000, 2, 1), (2000, 4, 2, 0.5)],
     },
     "german_credit": {
+        "laplace, evidence": [()],
         "jit of laplace, log_normalizer": [(32,), (256,)],
         "NUTS, bridge": [(400, 3000), (400, 5000)],
         "tempered SMC": [(1000, 4, 2), (1000, 6, 2, 0.5)],
@@ -162,14 +171,14 @@ def draw(rows):
         axes.set(title=name, xlabel="seconds, once compiled")
     panels[0, 0].set(ylabel="root mean squared error in log Z")
     figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4
+        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5
     )
     return figure
 
 
 def runs_on(name, key, runs):
     """A row for each method and setting that can run."""
-    yield measure(name, "fit, evidence", (), key, 2)
+    yield measure(name, "fit, evidence", (), key, 5)
     for method, settings in SETTINGS[name].items():
         count = runs * (3 if name == "pima" else 1) // (2 if "SMC" in method else 1)
         with harness.unless_absent(method):

@@ -58,22 +58,22 @@ def new_vae(key):
     return eqx.partition(Vae(encoder, decoder), eqx.is_array)
 
 
+def batch_loss(arrays, rest, loss, key, images):
+    of_image = functools.partial(loss, eqx.combine(arrays, rest))
+    return jax.vmap(of_image)(jax.random.split(key, len(images)), images).mean()
+
+
 def trainer(loss, rest, images):
-    def batch_loss(arrays, key):
+    def gradient(arrays, key):
         pick_key, key = jax.random.split(key)
-        batch = (
-            jax.random.split(key, BATCH),
-            jax.random.choice(pick_key, images, (BATCH,)),
-        )
-        return jax.vmap(functools.partial(loss, eqx.combine(arrays, rest)))(
-            *batch
-        ).mean()
+        batch = jax.random.choice(pick_key, images, (BATCH,))
+        return jax.grad(batch_loss)(arrays, rest, loss, key, batch)
 
     adam = optax.adam(lambda step: 1e-2 / jnp.sqrt(1 + step / 300))
     optimizer = optax.apply_if_finite(
         optax.chain(optax.clip_by_global_norm(50), adam), 100
     )
-    return harness.Trainer(jax.grad(batch_loss), optimizer)
+    return harness.Trainer(gradient, optimizer)
 
 
 @eqx.filter_jit

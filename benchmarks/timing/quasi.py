@@ -35,8 +35,8 @@ def against_nuts(key, log_density, proposal, start, sizes, quick):
         return jnp.stack([z, z**2, z > 2])
 
     def count(size):
-        """Replicates: many, as they are skewed, unless the density is a costly one."""
-        return 64 if quick else max(2**17 // size, 1024 if len(centre) < 20 else 256)
+        """Replicates: many, as one rare block can decide the worst coordinate."""
+        return 64 if quick else max(2**17 // size, 1024)
 
     def coupling(proposal, size):
         one = speed.coupling((log_density, proposal, f), size)

@@ -76,6 +76,7 @@ def test_with_no_extra_a_benchmark_says_what_to_get_and_runs_the_rest(
         "evidence",
         "training",
         "digits",
+        "waiting",
         "rivals",
     )
     assert any(results.values()) != needs_everything

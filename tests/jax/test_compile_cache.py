@@ -7,11 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.custom_batching import custom_vmap
 
 import jaxuis as uis
 from jaxuis._jax.compiling import compiled
-from tests.support import KEY, compilations, slow_but
+from jaxuis._jax.outline import outline
+from jaxuis._kernels import feeding
+from jaxuis.proposals._laplace import newton
+from tests.support import KEY, assert_agrees, compilations, run_python, slow_but
 
 NORMAL = uis.proposals.normal(0.0)
 WRAPPERS = {
@@ -116,3 +121,98 @@ def test_programs_that_differ_only_in_a_callback_are_not_confused():
 def test_an_eager_call_runs_with_jit_disabled():
     with jax.disable_jit():
         assert compiled()(jnp.add)(1, 2) == 3
+
+
+# Small changes to one program, each of which changes what it computes.
+VARIANTS = [
+    lambda x: x - x[::-1],
+    lambda x: x[::-1] - x,
+    lambda x: x * 0.0,
+    lambda x: x * -0.0,
+    lambda x: x * np.float32(1 + 2**-23),
+    lambda x: x * np.float32(1),
+    lambda x: x.astype(jnp.int32).astype(x.dtype),
+    lambda x: x.astype(jnp.int8).astype(x.dtype),
+    lambda x: jnp.roll(x, 1),
+    lambda x: jnp.roll(x, 2),
+    lambda x: jax.lax.fori_loop(0, 2, lambda _, x: jnp.sin(x), x),
+    lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sin(x), x),
+    lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.cos(x), x),
+    lambda x: jax.jit(lambda x: x + np.eye(2000, dtype="f")[1000])(x),
+    lambda x: jax.jit(lambda x: x + np.eye(2000, dtype="f")[1001])(x),
+    lambda x: jax.custom_jvp(lambda x: jnp.exp(x))(x),
+    lambda x: jax.custom_jvp(lambda x: jnp.log(x))(x),
+]
+
+
+@given(st.data())
+def test_outlines_are_equal_just_when_the_code_is(data):
+    def traced(steps):
+        def function(x):
+            for step in steps:
+                x = step(x)
+            return x
+
+        return outline(jax.make_jaxpr(function)(np.zeros(2000, np.float32)))
+
+    before = data.draw(st.lists(st.sampled_from(VARIANTS), max_size=2))
+    place = data.draw(st.integers(1, len(VARIANTS) - 1))
+    one, other = ([*before, VARIANTS[i]] for i in (place - 1, place))
+    assert traced(one) == traced(one) != traced(other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrapper", ["plain", "inner jit"])
+def test_a_repeated_call_sees_new_data_and_keeps_none(wrapper, monkeypatch):
+    def check(data, seed):
+        density = WRAPPERS[wrapper](lambda x: -jnp.mean((x - data) ** 2) / 2)
+        proposal, key = uis.proposals.laplace(density, 0.0), jax.random.key(seed)
+        assert proposal.info.mode == pytest.approx(data.mean(), abs=1e-3)
+        assert_agrees(uis.estimate(key, density, proposal), data.mean())
+        log_z = (np.log(2 * np.pi) - data.var()) / 2
+        assert_agrees(uis.evidence(key, density, proposal), log_z)
+
+    data = np.linspace(0, 1, 100)
+    check(data, 0)
+    if wrapper == "plain":  # a user's own `jit` makes the data part of the code
+        monkeypatch.delattr(feeding, "feed")
+        monkeypatch.delattr(newton, "_newton_step")
+    data *= 3
+    check(data, 1)
+    alive = weakref.ref(data)
+    del data
+    gc.collect()
+    assert alive() is None
+
+
+@pytest.mark.slow
+def test_a_search_is_not_reused_for_another_rule_of_differentiation():
+    def with_curvature(curvature):
+        density = jax.custom_jvp(lambda x: -(x**2) / 2)
+        density.defjvps(lambda dot, _, x: -curvature * x * dot)
+        return uis.proposals.laplace(density, 0.0).info.covariance.item()
+
+    assert [*map(with_curvature, (1, 4))] == pytest.approx([1, 1 / 4], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_is_not_reused_for_another_shape_of_f():
+    for name in "ab":
+        summary = uis.estimate(
+            KEY, NORMAL.log_prob, NORMAL, lambda x, name=name: {name: x}
+        )
+        assert list(summary.mean) == [name]
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_the_persistent_cache(
+    tmp_path, quick_children
+):
+    (asked, found), (asked_again, found_again) = (
+        map(
+            int, run_python("-m", "tests.programs.cached_start", tmp_path, seed).split()
+        )
+        for seed in (0, 1)
+    )
+    assert found < asked / 2
+    assert found_again == asked_again > 10
