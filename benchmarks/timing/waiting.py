@@ -115,7 +115,7 @@ def seed_of(key):
 
 
 def repeated_calls(key, quick):
-    """Seconds of a first call in a process, and of later ones with new keys and data."""
+    """Seconds of a process's first call, and of later ones with new keys and data."""
     for name in ["laplace"] if quick else CALLS:
         first, *later = afresh(time_calls, name, seed_of(key), 2 if quick else 8)
         typical = statistics.median(later)
@@ -173,7 +173,7 @@ def compilation(key, quick):
 
 
 def small_step(key, quick):
-    """A gradient of the trained digits VAE on 64 images, over IWAE's with 2N particles."""
+    """A gradient of the trained digits VAE on 64 images, over IWAE's at 2N."""
     images = jnp.array(datasets.load_digits().data > 8, float)
     key = harness.fast_key(seed_of(key))
     start, rest = vae.new_vae(key)

@@ -55,8 +55,10 @@ class Closure:
 
 def hoist(function: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Trace `function` afresh, for arguments of the types of `args`."""
-    # JAX caches traces by identity, which would miss a change to a global.
-    return hoist_cached(lambda *inputs: function(*inputs), *args)
+    # A new function, as JAX caches traces by identity and would miss a change to a
+    # global. Of leaves, as JAX keeps its arguments' structure, with any trace in that.
+    leaves, structure = jax.tree.flatten(args)
+    return hoist_cached(lambda *x: function(*jax.tree.unflatten(structure, x)), *leaves)
 
 
 def hoist_cached(function: Callable[..., PyTree], *args: PyTree) -> Closure:

@@ -196,7 +196,8 @@ def _uncommitted(arrays: list[Array]) -> list[Any]:
 
 
 def _staged(thunk: Closure) -> PyTree:
-    return jax.jit(lambda inputs: call_safely(inputs))(thunk)
+    code = thunk.program  # not an argument, which JAX would keep alive
+    return jax.jit(lambda consts: call_safely(Closure(consts, code)))(thunk.consts)
 
 
 def _trace(function: Callable[..., list[Any]], args: PyTree) -> Traced:

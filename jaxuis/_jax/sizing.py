@@ -37,6 +37,9 @@ def lane_width(width: int) -> Iterator[None]:
 
     The width changes the speed, never the results.
 
+    Args:
+        width: The replicates to step side by side.
+
     Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> def one(key):

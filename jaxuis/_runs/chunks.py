@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.checks import check_count, check_key
-from jaxuis._jax.closures import Closure, Program, hoist_cached
+from jaxuis._jax.closures import Closure, Program, hoist, hoist_cached
 from jaxuis._jax.compiling import executable, identified, remembered
 from jaxuis._jax.lapack import safely
 from jaxuis._jax.trees import PyTree
@@ -157,7 +157,8 @@ def plan(
         _check_shardable(key)
 
     example = jax.random.fold_in(key, 0)
-    trace = functools.cache(lambda: hoist_cached(fn, example, *args))
+    tracer = hoist_cached if identity is None else hoist
+    trace = functools.cache(lambda: tracer(fn, example, *args))
     leaves = jax.tree.leaves(args)
     share = -(-count // len(chosen or [None]))
     if batch_size is None:

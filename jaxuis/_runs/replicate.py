@@ -66,6 +66,9 @@ def replicate(
         progress: Whether an eager run shows a bar. By default, long runs do in a
             terminal or a notebook.
 
+    Returns:
+        What `fn` returns, with the replicates on a new first axis of every leaf.
+
     Raises:
         Interrupted: On Ctrl-C in an eager run on one host.
 

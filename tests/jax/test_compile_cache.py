@@ -71,6 +71,18 @@ def test_an_array_changed_in_place_is_seen_and_then_released(wrapper, dtype):
     assert alive() is None
 
 
+@pytest.mark.slow
+def test_a_transformed_call_leaves_no_trace_alive():
+    def log_zs(data):
+        offset = jax.jit(lambda x: jnp.sum(data + 0 * x))
+        return jax.vmap(lambda shift: log_z(lambda x: offset(x) + shift))(jnp.zeros(2))
+
+    data = np.zeros(10)
+    for number in (1, 2):
+        data[0] = number
+        np.testing.assert_allclose(log_zs(data), number, atol=1e-5)
+
+
 def test_replicate_and_laplace_see_an_array_changed_in_place():
     data = np.zeros(1000)
     for number in (1, 2):
@@ -140,8 +152,8 @@ VARIANTS = [
     lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.cos(x), x),
     lambda x: jax.jit(lambda x: x + np.eye(2000, dtype="f")[1000])(x),
     lambda x: jax.jit(lambda x: x + np.eye(2000, dtype="f")[1001])(x),
-    lambda x: jax.custom_jvp(lambda x: jnp.exp(x))(x),
-    lambda x: jax.custom_jvp(lambda x: jnp.log(x))(x),
+    lambda x: jax.nn.relu(x),
+    lambda x: jax.nn.relu6(x),
 ]
 
 

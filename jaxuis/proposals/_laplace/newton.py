@@ -19,6 +19,7 @@ from jaxuis._jax import checks, trees
 from jaxuis._jax.batching import call_in_tiles
 from jaxuis._jax.closures import Closure, has_open_ended_work, hoist, hoist_varying
 from jaxuis._jax.compiling import compiled, fingerprint, program
+from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.layout import Layout, flatten_position
 from jaxuis._jax.loop import while_loop
 from jaxuis.proposals._distributions.elliptical import check_df, default_df, from_factor
@@ -82,6 +83,9 @@ def laplace(
             dimension if that is more.
         max_iterations: Newton steps before `Status.NO_MODE`.
 
+    Returns:
+        A `Proposal` whose particles are shaped like `initial_position`.
+
     Examples:
         >>> proposal = uis.proposals.laplace(lambda x: 3 * x - jnp.exp(x), 0)
         >>> round(float(jnp.exp(proposal.info.mode)), 3)
@@ -115,9 +119,16 @@ def try_laplace(
     )
 
 
-def curvature_of(function: Closure, point: Array) -> Hashable:
-    """Its `fingerprint`, in all the forms that Newton's method uses."""
-    return fingerprint(expand, function, point)
+def curvature_of(function: Closure, point: Any) -> Hashable:
+    """Its `fingerprint`, with all the derivatives that Newton's method takes."""
+
+    def column(function: Closure, point: Array) -> PyTree:
+        return jax.jvp(jax.value_and_grad(function), (point,), (point,))
+
+    try:
+        return fingerprint(column, function, point)
+    except DERIVATIVE_ERRORS:
+        return fingerprint(expand, function, point)
 
 
 def newton(
