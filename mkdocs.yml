@@ -11,31 +11,45 @@ theme:
   name: readthedocs
 extra_css: [site.css]
 
+hooks: [docs/links.py]
+exclude_docs: |
+  *.py
+  __pycache__
+
 nav:
   - index.md
-  - first_steps.md
-  - choosing.md
-  - Uses:
+  - Tutorials:
+      - installation.md
+      - first_steps.md
       - many.md
       - mixed.md
       - leave_one_out.md
+  - Guides:
+      - choosing.md
       - numpyro.md
       - evidence.md
       - gradients.md
       - state_space.md
-  - Proposals:
       - reach.md
       - quasi_random.md
       - samplers.md
-  - Checks and figures:
       - diagnostics.md
       - performance.md
-      - experiments.md
-  - Look-up:
+  - Method:
       - method.md
-      - interface.md
-      - reference.md
+      - experiments.md
       - code.md
+  - Reference:
+      - reference/index.md
+      - reference/many.md
+      - reference/one.md
+      - reference/estimators.md
+      - reference/replicates.md
+      - reference/proposals.md
+      - reference/kernels.md
+      - reference/diagnostics.md
+      - reference/integrations.md
+      - reference/statuses.md
 
 markdown_extensions:
   - admonition
@@ -54,6 +68,7 @@ plugins:
         python:
           options:
             show_root_heading: true
-            show_source: false
+            show_source: true
             separate_signature: true
-            members_order: alphabetical
+            members_order: source
+            docstring_section_style: list

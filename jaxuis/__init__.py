@@ -52,7 +52,7 @@ from jaxuis._summaries.summary import Summary, summarize
 
 _stored.pin_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BayesFactor",

@@ -47,6 +47,15 @@ class Example(NamedTuple):
 def exponential(p: float) -> Example:
     """Target Exp(1) and proposal Exp(k), with k = p / (p - 1): p weight moments.
 
+    Args:
+        p: The weight's moments are finite below this order.
+
+    Returns:
+        An `Example`: the target, the proposal and their exact answers.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> round(uis.examples.exponential(p=3).weight_variance, 4)
         0.3333
@@ -72,6 +81,12 @@ def exponential(p: float) -> Example:
 def normal(variance: float) -> Example:
     """Target N(0, 1) and proposal N(0, variance). Below 1, the weight is unbounded.
 
+    Args:
+        variance: The proposal's.
+
+    Returns:
+        An `Example`: the target, the proposal and their exact answers.
+
     Examples:
         >>> float(uis.examples.normal(variance=0.75).weight_moments)
         4.0
@@ -96,6 +111,9 @@ def normal(variance: float) -> Example:
 def gamma() -> Example:
     """Target Gamma(2, 1) and proposal Exp(1): ω(x) = x has all moments, no bound.
 
+    Returns:
+        An `Example`: the target, the proposal and their exact answers.
+
     Examples:
         >>> float(uis.examples.gamma().mean)
         2.0
@@ -117,6 +135,16 @@ def polynomial_tail(p: float, k: int | None = None) -> Example:
 
     The weight has exactly p moments, and IMH converges no faster than t^(1-p), up to
     logarithms. `k` is an integer above 1 / (p - 1); by default the least.
+
+    Args:
+        p: The power of the target's tail.
+        k: The power of the logarithm in the proposal.
+
+    Returns:
+        An `Example`: the target, the proposal and their exact answers.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> float(uis.examples.polynomial_tail(p=3).mean)

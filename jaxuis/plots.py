@@ -39,6 +39,14 @@ _LABELLED_FOLDS = 15
 def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """P(τ > t) on log-log axes, where p finite weight moments give a slope of -p.
 
+    Args:
+        times: Those of `diagnostics.meeting_times`.
+        label: The line's name in a legend.
+        ax: The Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
     Examples:
         >>> axes = uis.plots.meeting_times([1, 1, 1, 1, 2, 2, 3, 7])
     """
@@ -52,6 +60,14 @@ def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> An
 
 def tv_bound(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """`diagnostics.tv_upper_bound` against t + 1, ± two standard errors.
+
+    Args:
+        times: Those of `diagnostics.meeting_times`.
+        label: The line's name in a legend.
+        ax: The Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> axes = uis.plots.tv_bound([1, 1, 1, 1, 2, 2, 3, 7])
@@ -71,6 +87,14 @@ def tv_bound(times: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
 def weight_tail(log_weights: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """The weights' survival function, which should fall faster than the dotted line.
+
+    Args:
+        log_weights: Those of `diagnostics.log_weights`.
+        label: The line's name in a legend.
+        ax: The Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -119,6 +143,9 @@ def signed_histogram(
         label: For the legend.
         ax: Matplotlib axes.
 
+    Returns:
+        The axes.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> def one(key):
@@ -147,6 +174,13 @@ def signed_histogram(
 
 def inefficiency(methods: Mapping[str, Sequence[Summary]], *, ax: Any = None) -> Any:
     """Variance times cost, summed over coordinates, against cost: a line a method.
+
+    Args:
+        methods: For each method's name, its summaries at several costs.
+        ax: The Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
@@ -183,6 +217,9 @@ def forest(
         coordinate: As the table names it, such as "beta[1]". By default the first.
         max_rows: With more problems, they are sorted by their means and not named.
         ax: Matplotlib axes.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> found = uis.estimate_each(
@@ -227,6 +264,14 @@ def folds(
     result: CrossValidation, other: CrossValidation | None = None, *, ax: Any = None
 ) -> Any:
     """Each fold's score, or its gain over another model's. The hard folds stand out.
+
+    Args:
+        result: That of `leave_one_out`.
+        other: Another model's, on the same folds.
+        ax: The Matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> found = uis.leave_one_out(

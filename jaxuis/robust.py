@@ -37,6 +37,14 @@ def median_of_means(estimates: PyTree, delta: float = 0.05) -> PyTree:
     With probability 1 - δ, its error is below σ √(32 log(1/δ) / n). The groups'
     sizes differ by at most one, so that no replicate is left out.
 
+    Args:
+        estimates: Independent estimates: a batched `Estimate`, or a pytree with the
+            replicates on its first axis.
+        delta: δ, the chance that the error may pass its bound.
+
+    Returns:
+        The robust mean, shaped like one estimate.
+
     Examples:
         >>> float(uis.robust.median_of_means(jnp.ones(240).at[0].set(1e9)))
         1.0
@@ -54,6 +62,13 @@ def lee_valiant(estimates: PyTree, delta: float = 0.05) -> PyTree:
     returns κ + mean((xᵢ - κ) (1 - min(α (xᵢ - κ)², 1))). So it trims B points' worth,
     and withstands ⌊B⌋ wild ones. The paper's B = log(1/δ) / 3 is meant for small δ.
     Here B is at least 1 and κ a median of at least 3, which matters for δ ≥ 0.05.
+
+    Args:
+        estimates: As in `median_of_means`.
+        delta: δ, the chance that the error may pass its bound.
+
+    Returns:
+        The robust mean, shaped like one estimate.
 
     Examples:
         >>> float(uis.robust.lee_valiant(jnp.ones(240).at[0].set(1e9)))
@@ -87,6 +102,14 @@ def minsker_ndaoud(
     to the power `-power`. With rare events some groups are nearly constant, and would
     take all the weight. So if a variance is under a tenth of the typical one, which is
     the least of the largest third, all variances are floored at up to that value.
+
+    Args:
+        estimates: As in `median_of_means`.
+        delta: δ, the chance that the error may pass its bound.
+        power: How strongly a group's spread counts against it.
+
+    Returns:
+        The robust mean, shaped like one estimate.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -122,6 +145,17 @@ def mom_snis(
 
     Each has `num_particles`. SNIS is biased, so the bound of `median_of_means` holds
     only above a threshold that depends on the problem.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        delta: δ, the chance that the error may pass its bound.
+
+    Returns:
+        An `Estimate` of E[f], which is biased.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1

@@ -14,16 +14,18 @@ from tests.support import ROOT
 nbclient = lazy("nbclient")
 nbformat = lazy("nbformat")
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def by_stem(path):
-    return path.stem
+    return f"reference/{path.stem}" if path.parent.name == "reference" else path.stem
 
 
 @pytest.mark.parametrize(
-    "page", [*PAGES, ROOT / "benchmarks" / "README.md"], ids=by_stem
+    "page",
+    [*PAGES, ROOT / "benchmarks" / "README.md", ROOT / "CONTRIBUTING.md"],
+    ids=by_stem,
 )
 def test_a_pages_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
@@ -34,13 +36,13 @@ def test_a_pages_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=by_stem)
 @pytest.mark.slow
-@pytest.mark.ci_rows(
-    "README", "first_steps", "interface", "performance", "quasi_random"
-)
+@pytest.mark.ci_rows("README", "index", "first_steps", "reference/index")
 def test_a_pages_code_runs(page):
     text = page.read_text(encoding="utf-8")
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, {})
+        if code.startswith("import "):  # any other goes on from the one before
+            names = {}
+        exec(code, names)
 
 
 MODULES = [uis, uis.proposals, uis.diagnostics, uis.robust, uis.plots, uis.examples]
@@ -48,15 +50,29 @@ MODULES += [getattr(uis.integrations, name) for name in uis.integrations.__all__
 PUBLIC = [(module, name) for module in MODULES for name in module.__all__]
 
 
-def test_the_interface_page_lists_every_public_name():
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    assert [name for _, name in PUBLIC if f"`{name}" not in text] == []
+def test_the_reference_has_every_public_name_and_every_status():
+    pages = (ROOT / "docs" / "reference").glob("*.md")
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    shown = set(re.findall(r"^::: (.*)", text, re.MULTILINE))
+    for module, name in PUBLIC:
+        whole = module is not uis and module.__name__ in shown
+        is_module = inspect.ismodule(getattr(module, name))
+        assert whole or is_module or f"{module.__name__}.{name}" in shown, name
+    assert [status for status in uis.Status if f"| `{status.name}`" not in text] == []
 
 
-def test_every_public_function_has_an_example():
+def test_every_public_function_has_its_arguments_its_result_and_an_example():
     functions = [f for f in itertools.starmap(getattr, PUBLIC) if inspect.isfunction(f)]
     assert len(functions) > 50
-    assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == []
+    for function in functions:
+        wanted = [f"{name}: " for name in inspect.signature(function).parameters]
+        wanted += [">>>"] if function is uis.lane_width else [">>>", "Returns:"]
+        assert [x for x in wanted if x not in function.__doc__] == [], function
+
+
+def test_the_citation_has_this_version():
+    text = (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\nversion: {uis.__version__}\n" in text
 
 
 def test_every_public_class_and_function_shows_its_source():

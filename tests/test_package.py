@@ -21,7 +21,8 @@ LAYERS = [
     ["_mixed", "_folds"],
     ["examples", "plots", "integrations"],
     ["_stored"],
-    ["__init__", "__main__"],
+    ["__init__", "_demo"],
+    ["__main__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -65,7 +66,12 @@ def test_the_demonstration_shows_the_bias_and_its_removal():
     np.testing.assert_allclose(exact[:2], [4.411, 3.602], atol=TOLERANCE * 0.033)
     assert len(rows) == 10
     assert np.abs(unbiased_z).max() < TOLERANCE < np.abs(snis_z).max()
-    assert "estimates a second" in output
+    assert "estimates a second" in output and "posteriors a second" in output
+
+    flagged = re.search(r"(\d+) improper", output)[1]
+    assert f"truly improper: {flagged}." in output and "1 missing data" in output
+    covered = float(re.search(r"([\d.]+)% hold", output)[1]) / 100
+    assert abs(covered - 0.95) < TOLERANCE * (0.95 * 0.05 / 2000) ** 0.5
 
 
 def test_tests_import_neither_benchmarks_nor_each_other():

@@ -30,6 +30,9 @@ def quasi_uniforms(
         dimension: Their coordinates. Take all that a particle needs from one call.
         dtype: float32 or float64. By default JAX's own float.
 
+    Returns:
+        Randomly shifted Sobol' points, one in each row.
+
     Examples:
         >>> def sample(key, n):  # an exponential law, by its inverse CDF
         ...     return -jnp.log(uis.proposals.quasi_uniforms(key, n, 1)[:, 0])

@@ -71,6 +71,9 @@ def annealed_block(
         evaluations_per_move: What one step of `kernel` adds to the cost. By default
             1, or the leapfrog steps of the default kernel.
 
+    Returns:
+        A function from a key to log Ẑ and the weighted mean of f.
+
     References:
         Neal (2001). Annealed importance sampling.
 

@@ -96,6 +96,9 @@ def coupling_uis(
             the starting order or the accept step. It is about half as efficient.
         max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
+    Returns:
+        An `Estimate` shaped like f's value, with its cost, meeting time and status.
+
     References:
         Deligiannidis, Jacob, Khribch and Wang. On importance sampling and independent
         Metropolis-Hastings with an unbounded weight function. arXiv:2411.09514.
@@ -149,6 +152,12 @@ def debias(
         max_redraws: As in `coupling_uis`.
         cost_per_block: What a block adds to `cost`. By default `block.cost` if it
             has that attribute, or else 1.
+
+    Returns:
+        An `Estimate` shaped like the block's value.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> def block(key):  # E[exp(X) X] / E[exp(X)] = 0.25 for X ~ N(0, 0.5²)

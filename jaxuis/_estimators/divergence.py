@@ -36,6 +36,20 @@ def kl_divergence(
     The proposal need not be reparametrisable. The arguments, the cost and the guarantee
     for derivatives are those of `coupling_uis`.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_steps: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` of the divergence.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> target, proposal = uis.proposals.normal(1.0), uis.proposals.normal(0.0)
         >>> def one(key):

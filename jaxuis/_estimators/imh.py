@@ -41,6 +41,22 @@ def imh(
     nothing to the asymptotic variance. For a given budget, one particle a step
     gives the least bias. The cost is that of `num_steps + 1` blocks.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_steps: The chain's length.
+        num_particles: As in `coupling_uis`.
+        burn_in: The steps to leave out; by default, the root of their number.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` of E[f], which is biased.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1
         >>> key = jax.random.key(0)

@@ -116,6 +116,12 @@ def inverse_normalizer(
         max_terms: As in `taylor_uis`.
         max_redraws: As in `coupling_uis`.
 
+    Returns:
+        An `InverseEstimate`, whose `sign` and `log_abs` survive an overflow.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> proposal = uis.proposals.normal(0.0)
         >>> result = uis.inverse_normalizer(

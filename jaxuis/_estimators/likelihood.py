@@ -51,6 +51,12 @@ def likelihood_loss(
         max_steps: As in `coupling_uis`.
         max_redraws: As in `coupling_uis`.
 
+    Returns:
+        An `Estimate` whose `value` is the loss.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> def loss(parameters, key):  # z ~ N(mean, 1), and 2 is seen from N(z, 1)
         ...     def log_joint(z):

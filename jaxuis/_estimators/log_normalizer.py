@@ -31,6 +31,20 @@ def log_normalizer(
     guarantee for derivatives, are those of `coupling_uis`. To maximise a likelihood,
     `likelihood_loss` is cheaper.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_steps: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` of log Z.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> proposal = uis.proposals.student_t(0.0, 1.5)
         >>> def log_z(variance, key):  # the truth is log(2π variance) / 2

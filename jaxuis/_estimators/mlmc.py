@@ -61,6 +61,9 @@ def mlmc_rho(weight_moments: float, f_moments: float = math.inf) -> float:
         weight_moments: How many moments the weight has under the proposal.
         f_moments: How many f has.
 
+    Returns:
+        The `rho` to pass to `mlmc_uis`.
+
     Examples:
         >>> round(uis.mlmc_rho(3), 4)
         0.6141
@@ -102,6 +105,9 @@ def mlmc_uis(
         max_levels: The largest R before `Status.TRUNCATED`.
         max_redraws: If no draw had weight, so many more pairs of blocks are tried,
             and counted in the cost, before `Status.ZERO_WEIGHTS`.
+
+    Returns:
+        An `Estimate` shaped like f's value.
 
     References:
         Blanchet and Glynn (2015). Unbiased Monte Carlo for optimization and functions

@@ -138,6 +138,20 @@ def signed_sample(
 
     The arguments and the cost are those of `coupling_uis`.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_steps: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        A `SignedSample` of 3N particles.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> problem = uis.examples.exponential(p=3)[:2]
         >>> sample = uis.signed_sample(jax.random.key(0), *problem, num_particles=4)

@@ -40,6 +40,15 @@ def importance_block(
 
     Its log Ẑ is the IWAE bound. Both outputs have their ordinary, biased derivatives.
 
+    Args:
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+
+    Returns:
+        A block for `debias`.
+
     Examples:
         >>> proposal = uis.proposals.normal(0.0)
         >>> block = uis.importance_block(proposal.log_prob, proposal, num_particles=8)
@@ -69,7 +78,18 @@ def snis(
 ) -> Estimate:
     """Σ ω f / Σ ω, with a bias of order 1/N in its value and in its gradient.
 
-    The arguments are those of `coupling_uis`. A block with no weight is redrawn.
+    A block with no weight is redrawn.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` of E[f], which is biased.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)
@@ -96,7 +116,18 @@ def snis_loo(
 ) -> Estimate:
     """SNIS with each weight divided by the sum of the others: a bias of order 1/N².
 
-    The arguments are those of `coupling_uis`. All N particles are held in memory.
+    All N particles are held in memory.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` of E[f], which is slightly biased.
 
     References:
         Skare, Bølviken and Holden (2003). Improved sampling-importance resampling and
@@ -150,6 +181,22 @@ def sir(
     The pick's law is within O(1/N) of the target. With `num_samples`, that many are
     picked with replacement, on a leading axis. Integer and boolean leaves keep
     their types, and so cannot turn NaN on failure: read `status`.
+
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        num_samples: How many to pick; by default one, with no leading axis.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        An `Estimate` whose `value` is f at the picks.
+
+    References:
+        Skare, Bølviken and Holden (2003). Improved sampling-importance resampling and
+        reduced bias importance sampling.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]  # the mean is 1

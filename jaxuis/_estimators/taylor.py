@@ -67,6 +67,20 @@ def taylor_tuning(
     not enough, the status is `DIVERGED`: raise `num_particles`, or use the coupling.
     Use a key of its own, as the estimates must be independent of the pilot.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        pilot_size: The blocks to draw at a time.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        A `TaylorTuning`, for `taylor_uis` and `inverse_normalizer`.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
@@ -231,6 +245,12 @@ def taylor_uis(
             `num_particles`, which splits the cost evenly.
         max_terms: The most terms before `Status.TRUNCATED`.
         max_redraws: Redraws of a pilot with no weight before `Status.ZERO_WEIGHTS`.
+
+    Returns:
+        An `Estimate` shaped like f's value.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]

@@ -65,9 +65,15 @@ def estimate(
         devices: As in `replicate`.
         progress: As in `replicate`.
 
+    Returns:
+        A `Summary` shaped like f's value. Read its `warnings`.
+
     Raises:
         ValueError: If a replicate fails.
         RuntimeError: If what was asked for does not fit in `max_cost`.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> proposal = uis.proposals.student_t(0.0)

@@ -52,9 +52,15 @@ def evidence(
         devices: As in `replicate`.
         progress: As in `replicate`.
 
+    Returns:
+        A `Summary` whose `mean` is log Z. Read its `warnings`.
+
     Raises:
         ValueError: If a replicate fails.
         RuntimeError: If what was asked for does not fit in `max_cost`.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> def log_density(x):  # Z is Γ(3) = 2

@@ -66,6 +66,16 @@ def coupled(
     max(r(x), r(y))^t, with r the rejection probability. `init(key)` draws two
     independent blocks, and `init(particles=(x, y))` starts from given ones.
 
+    Args:
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        A `Kernel`, whose states are `CoupledState`.
+
     References:
         Middleton, Deligiannidis, Doucet and Jacob (2019). Unbiased smoothing using
         particle independent Metropolis-Hastings.

@@ -115,9 +115,21 @@ def lagged_chains(
     This τ is the one in the total variation bound. That of `coupling_uis`, which
     swaps its starting blocks, is twice as likely to exceed any t.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_steps: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
     Returns:
         An `Estimate` with τ as `meeting_time`. Its `value` is the SNIS estimate of
         the block where the chains met, which is not unbiased.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]

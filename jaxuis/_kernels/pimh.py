@@ -133,6 +133,20 @@ def pimh(
     particles. A state's `value` is its block's SNIS estimate of f, whose mean under
     the stationary law is E[f]. Each step costs `num_particles` weight evaluations.
 
+    Args:
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        max_redraws: As in `coupling_uis`.
+
+    Returns:
+        A `Kernel`, whose states are `PIMHState`.
+
+    References:
+        Andrieu, Doucet and Holenstein (2010). Particle Markov chain Monte Carlo
+        methods.
+
     Examples:
         >>> problem = uis.examples.exponential(p=3)
         >>> kernel = uis.pimh(problem.log_density, problem.proposal, num_particles=4)

@@ -58,6 +58,9 @@ def estimate_each(
     Raises:
         Interrupted: On Ctrl-C, with this host's finished problems as its `partial`.
 
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> def log_prior(x):  # of the log of a rate that is exponential
         ...     return x - jnp.exp(x)
@@ -95,10 +98,26 @@ def evidence_each(
 
     Z is a group's evidence if the prior is proper, and neither it nor the likelihood
     has lost a constant. The estimates are independent, so the squared errors of their
-    sum add up. The arguments are those of `estimate_each`.
+    sum add up.
+
+    Args:
+        key: As in `estimate_each`.
+        log_prior: As in `estimate_each`.
+        log_likelihood: As in `estimate_each`.
+        data: As in `estimate_each`.
+        initial_position: As in `estimate_each`.
+        groups: As in `estimate_each`.
+        tolerance: The standard error to reach, for each group.
+        max_cost: As in `estimate_each`.
+        allow_missing: As in `estimate_each`.
+        devices: As in `estimate_each`.
+        progress: As in `estimate_each`.
 
     Returns:
         Each log Z as `mean`, with its standard error and verdict.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> from jax.scipy.stats import norm

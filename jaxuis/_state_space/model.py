@@ -62,6 +62,9 @@ def state_space(
         initial_guide: A law from which to draw the state at time 0, in place of
             `initial`. A diffuse start needs one that lies near the first observation.
 
+    Returns:
+        The log density of a path, and a `WeightedProposal` that draws paths.
+
     Raises:
         IndexError: If a law looks up an array by t, beyond its end.
 

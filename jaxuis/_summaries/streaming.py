@@ -35,6 +35,19 @@ def summarize_replicates(
     On one host it raises at the first chunk with a failed replicate, and Ctrl-C
     raises `Interrupted` with the `Summary` so far.
 
+    Args:
+        fn: One replicate, as a function from a key to an `Estimate`.
+        key: As in `replicate`.
+        num_replicates: As in `replicate`.
+        args: As in `replicate`.
+        start: As in `replicate`.
+        batch_size: As in `replicate`.
+        devices: As in `replicate`.
+        progress: As in `replicate`.
+
+    Returns:
+        A `Summary`, with means, standard errors and warnings.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)
         >>> def one(key):

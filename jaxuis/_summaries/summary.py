@@ -231,6 +231,12 @@ def summarize(estimates: Any) -> Summary:
     Every batch axis is pooled. To summarise a function of the values, pass
     `estimates._replace(value=...)`.
 
+    Args:
+        estimates: A batch of them, as from `replicate` or `jax.vmap`.
+
+    Returns:
+        A `Summary`, with means, standard errors and warnings.
+
     Raises:
         ValueError: If any replicate failed, with the count, the cause and the cure.
 

@@ -37,6 +37,20 @@ def meeting_times(
 
     A failed replicate raises in an eager call, and is NaN in a traced one.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_particles: As in `coupling_uis`.
+        num_replicates: How many pairs of chains to run.
+        max_steps: As in `coupling_uis`.
+
+    Returns:
+        A vector with a time for each replicate.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
@@ -73,6 +87,12 @@ def tv_upper_bound(meeting_times: Any, steps: Any) -> MonteCarlo:
         meeting_times: A vector of independent meeting times.
         steps: t, a number or an array.
 
+    Returns:
+        The bound at each step, with its standard error.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> uis.diagnostics.tv_upper_bound([1, 1, 2, 4], [0, 1, 3]).value.tolist()
         [1.0, 0.5, 0.0]
@@ -96,6 +116,16 @@ def burn_in(meeting_times: Any, distance: float = 0.01) -> Any:
     Use many more than 1 / `distance` meeting times. Under `jit` the result is a
     float, so that it can be NaN after a failure.
 
+    Args:
+        meeting_times: Those of `diagnostics.meeting_times`.
+        distance: The total variation distance to reach.
+
+    Returns:
+        The number of steps.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> times = jnp.array([1] * 900 + [3] * 100)
         >>> int(uis.diagnostics.burn_in(times, distance=0.15))
@@ -115,6 +145,15 @@ def meeting_time_tail(meeting_times: Any) -> MonteCarlo:
 
     It estimates the number of finite moments of the weight. It is inf when the times
     are too short to have a tail. Runs on the host.
+
+    Args:
+        meeting_times: Those of `diagnostics.meeting_times`.
+
+    Returns:
+        The exponent, with its standard error.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> key = jax.random.key(0)

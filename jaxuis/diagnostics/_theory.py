@@ -48,6 +48,19 @@ def snis_asymptotics(
     standard error if M is well below N `variance` / `bias`². The estimates settle
     slowly unless the weight has more than four moments.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        f: As in `coupling_uis`.
+        num_draws: The draws to estimate them from.
+
+    Returns:
+        A `SnisAsymptotics`, whose fields are shaped like f's value.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
@@ -96,6 +109,12 @@ def rejection_probability(
             particles on a leading axis, for PIMH.
         num_particles: The size of the block.
         num_draws: Proposals to average over.
+
+    Returns:
+        The chance, with its standard error.
+
+    References:
+        Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
 
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]

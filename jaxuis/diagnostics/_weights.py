@@ -117,6 +117,15 @@ def log_weights(
 ) -> Array:
     """The log weights of `num_draws` fresh draws from the proposal.
 
+    Args:
+        key: As in `coupling_uis`.
+        log_density: As in `coupling_uis`.
+        proposal: As in `coupling_uis`.
+        num_draws: How many to draw.
+
+    Returns:
+        A vector, with -inf where the target has no density.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)
@@ -131,6 +140,12 @@ def log_weights(
 
 def effective_sample_size(log_weights: Any) -> Any:
     """(Σω)² / Σω² of a vector of log weights; 0 if all the weights are zero.
+
+    Args:
+        log_weights: A vector of log weights, such as `log_weights` gives.
+
+    Returns:
+        How many equally weighted draws the sample is worth.
 
     Examples:
         >>> float(uis.diagnostics.effective_sample_size([-1e10, -1e10, -jnp.inf]))
@@ -152,6 +167,9 @@ def pareto_k(log_weights: Any, tail_length: int | None = None) -> Any:
         log_weights: A vector of log weights.
         tail_length: How many to fit. By default ⌈min(n / 5, 3 √n)⌉ of the n that are
             not zero, as in R's loo.
+
+    Returns:
+        The shape. Above ½, the weights' variance is infinite.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -200,6 +218,12 @@ def _pareto_shape(xp: Any, excess: Any, length: Any) -> Any:
 
 def check_weights(log_weights: Any) -> WeightReport:
     """Judge a vector of log weights, on the host.
+
+    Args:
+        log_weights: A vector of log weights, such as `log_weights` gives.
+
+    Returns:
+        A `WeightReport`: the effective sample size, Pareto k and any warnings.
 
     Examples:
         >>> heavy = uis.examples.exponential(p=1.5)

@@ -38,6 +38,9 @@ def to_inference_data(
             the variables.
         num_draws: How many to draw, with replacement.
 
+    Returns:
+        ArviZ's container, with a posterior group.
+
     Examples:
         >>> problem = uis.examples.exponential(p=5)[:2]
         >>> key = jax.random.key(0)

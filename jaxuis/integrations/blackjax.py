@@ -21,6 +21,9 @@ def from_state(state: Any, *, df: float = DEFAULT_DF) -> Proposal:
         df: Degrees of freedom. `math.inf` gives the fitted normal itself, whose tails
             are often too light for importance sampling.
 
+    Returns:
+        A `Proposal` whose particles are shaped like the fit's position.
+
     Examples:
         >>> import blackjax, optax
         >>> method = blackjax.meanfield_vi(lambda x: -x @ x / 2, optax.adam(0.05))

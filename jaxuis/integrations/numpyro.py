@@ -71,6 +71,14 @@ def from_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Poste
     `log_density` as it is to `fit` and `estimate`: they then warn of any site with mass
     nearer to the edge of its support than floats can follow.
 
+    Args:
+        model: A NumPyro model.
+        *args: Its arguments, with the data.
+        **kwargs: Its keyword arguments.
+
+    Returns:
+        A `Posterior`, which unpacks as the density, a start and `constrain`.
+
     Examples:
         >>> import numpyro
         >>> def model(count):
@@ -184,6 +192,9 @@ def leave_one_out(
         **options: `tolerance`, `proposal`, `max_cost`, `max_hard_folds`, `devices` and
             `progress`. A proposal is on the coordinates of `from_model`.
 
+    Returns:
+        A `CrossValidation`, with a fold for each row or group.
+
     Examples:
         >>> import numpyro
         >>> def model(counts):
@@ -213,6 +224,9 @@ def from_guide(
         params: Its fitted parameters, such as `svi_result.params`.
         defensive: The share of a Student-t twice as wide as the guide. Variational
             fits tend to be too narrow for importance sampling; 0 leaves it out.
+
+    Returns:
+        A `Proposal` on the model's unconstrained coordinates.
 
     Examples:
         >>> import numpyro, optax

@@ -108,6 +108,9 @@ def fit(
             of the density, and no fence.
         progress: As in `replicate`.
 
+    Returns:
+        A frozen `Proposal`. Print its `info` for a short report.
+
     References:
         Cappé, Douc, Guillin, Marin and Robert (2008). Adaptive importance sampling in
         general mixture classes.

@@ -50,6 +50,12 @@ def from_draws(
         df: Degrees of freedom. By default 10, or half the dimension if that is more.
         max_components: The most components, without the defensive ones.
 
+    Returns:
+        A `Proposal` whose particles are shaped like one draw.
+
+    References:
+        Peel and McLachlan (2000). Robust mixture modelling using the t distribution.
+
     Examples:
         >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (1000,))}
         >>> proposal = uis.proposals.from_draws(draws)

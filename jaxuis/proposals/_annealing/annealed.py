@@ -94,6 +94,9 @@ def annealed(
             reach them. It is off if the density has a `while_loop` or a callback.
         progress: As in `replicate`.
 
+    Returns:
+        A frozen `WeightedProposal`, with an `AnnealedInfo` as `info`.
+
     References:
         Neal (2001). Annealed importance sampling.
 

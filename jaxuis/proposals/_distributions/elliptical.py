@@ -218,7 +218,7 @@ def law_behind(method: Any) -> Elliptical | Diagonal | None:
 def is_one_ready_law(proposal: Proposal) -> bool:
     """Whether its `sample` and its `log_prob` agree by construction."""
     drawn, weighed = map(law_behind, (proposal.sample, proposal.log_prob))
-    if drawn is None or jax.tree.structure(drawn) != jax.tree.structure(weighed):
+    if drawn is None or len({*map(jax.tree.structure, (drawn, weighed))}) > 1:
         return False
     return jax.tree.all(jax.tree.map(np.array_equal, *trees.to_host((drawn, weighed))))
 
@@ -239,6 +239,9 @@ def student_t(
         covariance: In place of `scale`, the (d, d) scale matrix, with coordinates
             in the order of `jax.tree.leaves(loc)`. The draws' covariance is this
             times df / (df - 2).
+
+    Returns:
+        A `Proposal` with a normalised density.
 
     Examples:
         >>> proposal = uis.proposals.student_t({"mu": 0.0, "z": jnp.zeros(3)}, 2.0)
@@ -261,6 +264,14 @@ def normal(loc: PyTree, scale: PyTree = None, *, covariance: Any = None) -> Prop
 
     Its light tails can give the weights an infinite variance. When in doubt, use
     `student_t`.
+
+    Args:
+        loc: As in `student_t`.
+        scale: As in `student_t`.
+        covariance: In place of `scale`, the (d, d) covariance matrix.
+
+    Returns:
+        A `Proposal` whose particles are shaped like `loc`.
 
     Examples:
         >>> proposal = uis.proposals.normal(jnp.zeros(2), covariance=jnp.eye(2))

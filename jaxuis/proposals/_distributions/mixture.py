@@ -26,6 +26,13 @@ def mixture(components: Sequence[Any], weights: Any = None) -> Proposal:
             support.
         weights: Their shares, up to a constant. By default equal.
 
+    Returns:
+        A `Proposal` with the mixture's density.
+
+    References:
+        Hesterberg (1995). Weighted average importance sampling and defensive mixture
+        distributions.
+
     Examples:
         >>> narrow, wide = uis.proposals.normal(0.0), uis.proposals.student_t(0.0, 5.0)
         >>> defensive = uis.proposals.mixture([narrow, wide], [0.9, 0.1])

@@ -40,6 +40,9 @@ def quasi_random(proposal: Proposal) -> Proposal:
             `mixture` of those. For any other law, use `quasi_uniforms` in your own
             `sample`.
 
+    Returns:
+        A `Proposal` with the same density.
+
     Examples:
         >>> plain = uis.proposals.student_t(jnp.zeros(2))
         >>> def error(proposal):
