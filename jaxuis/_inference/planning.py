@@ -76,13 +76,7 @@ def choose_plan(
 
     if pilot.is_quasi_random and request.num_replicates is None:
         return _try_quasi(request, pilot, plan, proposal, try_out)[0]
-    is_ample = _SAFE_MARGIN * _shortfall(variance, request.goal) < MIN_REPLICATES
-    has_room = request.num_replicates is not None or not is_ample
-    if (
-        has_room
-        and is_convertible(proposal)
-        and _is_worth_converting(request, pilot, plan)
-    ):
+    if is_convertible(proposal) and _is_worth_converting(request, pilot, plan):
         quasi, gain = _try_quasi(request, pilot, plan, quasi_random(proposal), try_out)
         if gain >= _LEAST_GAIN and _can_replace(quasi, plan, request):
             return quasi
@@ -90,6 +84,7 @@ def choose_plan(
     # Many independent particles are nearly as efficient as SNIS. For a few, or for
     # particles that interact, only a trial run can tell.
     is_small = count * share < _EFFECTIVE_PARTICLES / 2
+    is_ample = _SAFE_MARGIN * _shortfall(variance, request.goal) < MIN_REPLICATES
     is_unsure = is_small if pilot.num_particles is None else not is_ample
     if request.num_replicates is None and is_unsure:
         trial = try_out(plan._replace(num_replicates=MIN_REPLICATES))

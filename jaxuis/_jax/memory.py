@@ -69,7 +69,9 @@ def call_unfused(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     always = jax.lax.platform_dependent(  # a GPU would wait for the host at a branch
         cpu=lambda: jax.lax.optimization_barrier(jnp.bool_(True)), default=lambda: True
     )
-    return jax.lax.cond(always, traced.__call__, lambda *_: traced.zeros(), *args)
+    branches = traced.__call__, lambda *_: traced.zeros()
+    alike = [lambda *x, f=f: vary_like(f(*x), (traced, x)) for f in branches]
+    return jax.lax.cond(always, *alike, *args)
 
 
 def weighted_total(function: Closure, weights: Array, items: PyTree) -> PyTree:
