@@ -35,7 +35,7 @@ from jaxuis._jax.trees import PyTree, is_staging, is_traced, to_host
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MAX_KEPT = 128  # an executable maps memory, and a process may hold only so many maps
+_MAX_KEPT = 64  # an executable maps memory, and a process may hold only so many maps
 # A module only refers to these. Their values are held beside it, in the executable.
 _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
@@ -179,8 +179,7 @@ def fingerprint(function: Callable[..., PyTree], *args: PyTree) -> Hashable:
     def flat(*leaves: Array) -> PyTree:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    types = [*map(jax.typeof, leaves)]
-    traced = jax.jit(flat, keep_unused=True).trace(*types)
+    traced = jax.jit(flat, keep_unused=True).trace(*leaves)
     identity = _identity(traced, traced.lower)
     return identity and (identity, jax.tree.structure(traced.out_info))
 
