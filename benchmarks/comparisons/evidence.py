@@ -16,6 +16,7 @@ from problems.evidences import PROBLEMS
 from problems.nuts import nuts_draws
 
 GOAL = 0.01
+WARNED = []  # for each call of `evidence`
 
 
 def whole_call(problem, make_proposal):
@@ -24,7 +25,7 @@ def whole_call(problem, make_proposal):
     def log_z(key):
         fit_key, key = jax.random.split(key)
         summary = uis.evidence(key, problem.log_density, make_proposal(fit_key))
-        assert not summary.warnings, summary
+        WARNED.append(bool(summary.warnings))
         return summary.mean
 
     return log_z
@@ -100,6 +101,7 @@ def measure(name, method, setting, key, runs):
     problem = PROBLEMS[name]()
     log_z = METHODS[method](problem, *setting)
     keys = jax.random.split(key, runs + 1)
+    WARNED.clear()
     log_z(keys[0])
     seconds, values = np.array([harness.timed(log_z, key) for key in keys[1:]]).T
     jax.clear_caches()
@@ -109,6 +111,7 @@ def measure(name, method, setting, key, runs):
         "method": method,
         "setting": setting,
         "runs": runs,
+        "warned, the first too": sum(WARNED),
         "error": error,
         "seconds": median,
         # A run that falls short is scaled up as 1 / error². None is scaled down.

@@ -162,7 +162,9 @@ def _candidates(
         wanted_ess = min(2 * count * ess_per_component, target.num_draws / 4)
         sample = _pool(target, rounds, wanted_ess, 1 if count == 1 else _FLATTENING)
         if is_settled:
-            count = min(max_components, int(sample.ess / ess_per_component))
+            # Tempering overshoots its aim, which is no evidence for more components.
+            ess = min(sample.ess, wanted_ess) if sample.is_tempered else sample.ess
+            count = min(max_components, int(ess / ess_per_component))
         candidate = _refit(candidate, sample, count)
 
         laws = rounds[-1].proposal, candidate.defended()
