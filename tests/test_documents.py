@@ -90,6 +90,12 @@ def test_what_a_public_function_returns_is_public():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
+def test_a_stored_notebook_shows_no_python_warning(path):
+    """One would also show the folders of whoever ran it."""
+    assert not re.search(r"\.py:\d+: \w*Warning", path.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
 @pytest.mark.slow
 @pytest.mark.ci_rows("getting_started")
 def test_a_notebook_runs_and_is_stored_with_its_figures(
