@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -209,3 +210,19 @@ def test_a_fence_that_cuts_off_mass_says_so(monkeypatch):
     monkeypatch.setattr(BoundingBox, "enclose", lambda *_: None)  # it stays at ± 3
     with pytest.warns(UserWarning, match=r"About 0.00\d .*fence=False"):
         proposals.fit(KEY, lambda x: -(x**2) / 2, 0, fence=True)
+
+
+@pytest.mark.parametrize("outside", [-jnp.inf, jnp.nan])
+@pytest.mark.slow
+@pytest.mark.ci_rows("-inf")
+def test_a_mode_on_the_edge_of_the_support_is_kept(outside):
+    def half_normal(x):
+        return jnp.where(x > 0, -(x**2) / 2, outside)
+
+    with warnings.catch_warnings(action="ignore"):  # they return in the summary
+        proposal = proposals.fit(KEY, half_normal, 1.0, on_nan="empty")
+    (mode,) = proposal.info.modes
+    assert 0 < mode.position < 0.01
+    summary = uis.evidence(KEY, half_normal, proposal)
+    warns = "NaN or +inf in a region" if math.isnan(outside) else None
+    assert_agrees(summary, math.log(math.pi / 2) / 2, warns)

@@ -163,9 +163,19 @@ class Search:
         position, factor = (np.array(x, float) for x in (info.mode, info.scale_factor))
         if info.status != Status.OK:
             return position
+        if not np.isfinite(value):  # the last step crossed the edge of the support
+            position, value = self._best_on_way_back(position, start)
         if all(peak.squares(position) > _SAME_MODE for peak in self.found):
             self.found.append(Peak(position, factor, float(value)))
         return None
+
+    def _best_on_way_back(
+        self, end: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        fractions = 1 - np.geomspace(1e-6, 1, 32)[:, None]
+        points, values = self.target.at(start + fractions * (end - start))
+        values = np.where(values < np.inf, values, -np.inf)
+        return points[np.argmax(values)], values.max()
 
     def _basis(self) -> np.ndarray:
         return self.peaks[0].factor if self.found else np.eye(len(self.start))
