@@ -197,3 +197,15 @@ def test_annealed_block_moves_particles_whose_first_weight_underflows():
     log_z = run(block, 20_000).log_z
     assert_unbiased(np.exp(log_z), math.pi / 200)
     assert_biased(log_z, math.log(math.pi / 200))
+
+
+@pytest.mark.parametrize("outside", [-jnp.inf, -1e10])
+@pytest.mark.exhaustive
+def test_runs_that_start_outside_the_support_buy_no_more_stages(outside):
+    def log_density(x):
+        return jnp.where(x > 0, -(x**2) / 2, outside)
+
+    start = proposals.normal(0.0)
+    sampler = proposals.annealed(TUNE_KEY, log_density, start, refit=False)
+    assert sampler.info.weights.ess_fraction < 0.6 and sampler.info.num_stages < 100
+    assert_agrees(uis.evidence(KEY, log_density, sampler), math.log(math.pi / 2) / 2)

@@ -288,13 +288,21 @@ def _add_stages(smc: AdaptiveSMC, found: PilotRun, max_stages: int) -> Trial:
         report = check_weights(log_weights)
         smc.cost += _TRIAL_RUNS * STAGE_COST * count
         smc.advance(count)
-        # Runs that start outside the support are lost, however long they are.
-        share = report.ess_fraction / max(1 - report.zero_fraction, 1 / _TRIAL_RUNS)
+        points, log_weights = (np.asarray(x, float) for x in (points, log_weights))
+        share = report.ess / max(_num_in_support(log_weights), 1)
         if (share >= _GOOD_ESS and not report.warnings) or count == max_stages:
-            points, log_weights = (np.asarray(x, float) for x in (points, log_weights))
             log_z = special.logsumexp(log_weights, b=1 / _TRIAL_RUNS)
             is_live = log_weights > -np.inf
             return Trial(path, report, points[is_live], log_weights[is_live], log_z)
         # That share is about exp(-variance), and the variance falls as 1 / stages.
         growth = 1.3 * math.log(max(share, 1e-3)) / math.log(_GOOD_ESS)
         count = min(math.ceil(count * max(growth, 2)), max_stages)
+
+
+def _num_in_support(log_weights: np.ndarray) -> int:
+    """No number of stages helps the other runs, as it does those of tiny weight.
+
+    A density may mark the outside with a number such as -1e10, so look for underflow.
+    """
+    live = log_weights[log_weights > -np.inf]
+    return int(np.sum(np.exp(live - live.max(initial=-np.inf)) > 0))
