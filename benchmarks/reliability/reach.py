@@ -29,14 +29,14 @@ def one_run(target, method, key):
     """Seconds to tune, the ESS per draw, and log Z's error and warning."""
     tune_key, key = jax.random.split(key)
     started = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):  # they return in the summary
+    with warnings.catch_warnings(record=True, action="always") as warned:
         if method == "fit":
             proposal = uis.proposals.fit(tune_key, target.log_density, target.start)
         else:
             first = uis.proposals.normal(target.start)
             proposal = uis.proposals.annealed(tune_key, target.log_density, first)
     tuned = time.perf_counter() - started, proposal.info.weights.ess_fraction
-    if proposal.info.weights.warnings:
+    if warned or proposal.info.weights.warnings:
         return *tuned, np.nan, np.nan, True
     tolerance = None if method == "fit" else 0.05
     summary = uis.evidence(key, target.log_density, proposal, tolerance=tolerance)

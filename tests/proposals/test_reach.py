@@ -7,10 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.random import default_rng
+from scipy import stats
 
 import jaxuis as uis
 from jaxuis import proposals
+from jaxuis._blocks.caveats import caveats_of
 from jaxuis.diagnostics import check_weights, log_weights
+from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive.necks import has_hidden_mass
+from jaxuis.proposals._adaptive.target import Target
 from problems import hard_targets
 from tests.support import KEY, TOLERANCE, assert_agrees
 
@@ -132,13 +138,34 @@ def test_fit_shows_its_rounds_and_gives_up_early_with_advice(capsys):
     assert "effective sample size" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("neck", "is_hidden"), [(-0.5, True), (-12, False)])
+@pytest.mark.slow
+def test_a_neck_is_found_only_if_it_holds_mass(neck, is_hidden):
+    """The proposal follows the funnel down to `neck`. Below -0.5 lies 43% of it."""
+    log_density, start, *_ = hard_targets.funnel()
+
+    def slice_at(v):
+        scales = np.array([0.5, *np.full(9, np.exp(v / 2))])
+        return mixtures.single(v * np.eye(10)[0], np.diag(scales), 30)
+
+    parts = [
+        (stats.norm.pdf(v, 0, 3), slice_at(v)) for v in np.arange(neck + 1, 12, 0.5)
+    ]
+    for seed in range(10 if is_hidden else 2):  # a full search is slower
+        target = Target(log_density, jnp.array(start), default_rng(seed), 16_384)
+        draws = target.draw(mixtures.blend(parts))
+        assert has_hidden_mass(target, draws, 2e-3) == is_hidden
+
+
 @pytest.mark.heavy
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_components_at_a_funnels_large_weights_do_not_hide_its_warning():
+def test_a_fit_that_misses_a_funnels_neck_warns_on_ten_keys():
     log_density, start, *_ = hard_targets.funnel()
-    fit_key, key = jax.random.split(jax.random.split(jax.random.key(0), 10)[2])
     with warnings.catch_warnings(action="ignore"):  # they return in the summary
-        proposal = proposals.fit(fit_key, log_density, start)
-    summary = uis.evidence(key, log_density, proposal)
-    assert any("cannot be trusted" in text for text in summary.warnings)
+        fits = [proposals.fit(key, log_density, start) for key, *_ in TEN_KEYS]
+    assert all(caveats_of(fit).warnings for fit in fits)
+    looks_sound = next(fit for fit in fits if not fit.info.weights.warnings)
+    sizes = {"num_replicates": 64, "num_particles": 32}
+    summary = uis.evidence(KEY, log_density, looks_sound, **sizes)
+    assert any("neck of a funnel" in text for text in summary.warnings)

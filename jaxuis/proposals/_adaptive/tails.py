@@ -10,7 +10,7 @@ from jaxuis.proposals._adaptive.pmc import FEW_DRAWS, Candidate, degrees_of_free
 from jaxuis.proposals._adaptive.survey import Survey, survey
 from jaxuis.proposals._adaptive.target import Draws, Target
 
-_SAFE_WEIGHT = 5  # times the mean: a small part of any block's total
+SAFE_WEIGHT = 5  # times the mean: a small part of any block's total
 _AFFORDABLE_ESS = 0.75  # of that with the lighter tails: a third more draws
 
 
@@ -23,7 +23,7 @@ def with_safe_tails(target: Target, candidate: Candidate) -> tuple[Draws, Survey
         return draws, tails
     options = degrees_of_freedom(target.size)[::-1]
     for df in [df for df in options if df < candidate.core.df]:
-        if tails.largest_weight < _SAFE_WEIGHT:
+        if tails.largest_weight < SAFE_WEIGHT:
             break
         heavier = target.draw(candidate.with_df(df).defended())
         if effective_sample_size(heavier.log_weights()) < _AFFORDABLE_ESS * ess:

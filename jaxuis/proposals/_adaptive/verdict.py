@@ -12,7 +12,9 @@ from jaxuis._jax import trees
 from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._model import model_warnings
 from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.survey import Survey
+from jaxuis.proposals._adaptive.tails import SAFE_WEIGHT
 from jaxuis.proposals._adaptive.target import Draws, Target
 
 FROM_FIT = "From proposals.fit: "  # before a warning about the weights
@@ -47,16 +49,29 @@ def diagnose(
             "proposals.annealed; or reparametrise the model, so that it is nearer to a "
             "normal."
         )
-    for message in biases + failures:
-        warnings.warn(message, stacklevel=3)
     level, box = _nan_level(tails, draws, on_nan), target.box
     corners = box and (target.particle(box.lower), target.particle(box.upper))
+    # Last, since it may move the fence beyond what was surveyed.
+    necks = [] if report.warnings else _neck_warnings(target, draws, tails)
+    for message in biases + failures + necks:
+        warnings.warn(message, stacklevel=3)
     return report, Caveats(
         nan_level=None if level is None else jnp.asarray(level, target.dtype),
         fence=trees.as_jax(corners),
         mass_at_stake=at_stake,
-        warnings=(*biases, *(FROM_FIT + w for w in report.warnings)),
+        warnings=(*biases, *(FROM_FIT + w for w in [*report.warnings, *necks])),
     )
+
+
+def _neck_warnings(target: Target, draws: Draws, tails: Survey) -> list[str]:
+    is_open = tails.largest_weight > SAFE_WEIGHT and tails.out_of_reach <= _HARMFUL
+    if not (is_open and has_hidden_mass(target, draws, _HARMFUL)):
+        return []
+    return [
+        "The proposal hardly ever draws from a part of the target that has noticeable "
+        "mass, such as the neck of a funnel, so the intervals cannot be trusted. "
+        "Reparametrise the model, or pass the proposal to proposals.annealed."
+    ]
 
 
 def _nan_level(tails: Survey, draws: Draws, on_nan: str) -> float | None:
