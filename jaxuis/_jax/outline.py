@@ -1,6 +1,7 @@
 """Traced code as a key for a cache, in a fraction of the time that lowering takes.
 
 Equal outlines lower to the same module. The converse can fail, which only costs time.
+It does for a `scan` in JAX 0.12, whose parameters may hold data and so are not kept.
 """
 
 import enum

@@ -165,12 +165,13 @@ def test_outlines_are_equal_just_when_the_code_is(data):
                 x = step(x)
             return x
 
-        return outline(jax.make_jaxpr(function)(np.zeros(2000, np.float32)))
+        return jax.make_jaxpr(function)(np.zeros(2000, np.float32))
 
     before = data.draw(st.lists(st.sampled_from(VARIANTS), max_size=2))
     place = data.draw(st.integers(1, len(VARIANTS) - 1))
     one, other = ([*before, VARIANTS[i]] for i in (place - 1, place))
-    assert traced(one) == traced(one) != traced(other)
+    alive = [*map(traced, [one, one, other])]  # an outline may refer to them weakly
+    assert outline(alive[0]) == outline(alive[1]) != outline(alive[2])
 
 
 @pytest.mark.slow
