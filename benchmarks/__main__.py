@@ -5,19 +5,27 @@ import importlib
 import sys
 from pathlib import Path
 
+# The minutes of a full run, rounded up; None if it has not been timed.
 GROUPS = {
-    "paper": ["inverse_z", "imputation", "robust_quantiles", "rates"],
-    "timing": ["speed", "waiting", "gradient_speed", "quasi", "filters", "many"],
-    "comparisons": [
-        "intervals",
-        "rivals",
-        "evidence",
-        "training",
-        "digits",
-        "mixed",
-        "cross_validation",
-    ],
-    "reliability": ["coverage", "reach", "verdicts"],
+    "paper": {"inverse_z": 3, "imputation": 17, "robust_quantiles": 2, "rates": 2},
+    "timing": {
+        "speed": 11,
+        "waiting": 7,
+        "gradient_speed": 9,
+        "quasi": None,
+        "filters": 3,
+        "many": 21,
+    },
+    "comparisons": {
+        "intervals": 2,
+        "rivals": 5,
+        "evidence": 12,
+        "training": None,
+        "digits": 5,
+        "mixed": 16,
+        "cross_validation": 8,
+    },
+    "reliability": {"coverage": 18, "reach": 32, "verdicts": 7},
 }
 FOLDERS = {name: folder for folder, names in GROUPS.items() for name in names}
 
@@ -32,8 +40,10 @@ def listing():
     lines = ["Usage: python -m benchmarks NAME [--quick] [--help]"]
     for folder, names in GROUPS.items():
         lines += ["", headline(folder, "__init__")]
-        lines += [f"  {name:<18}{headline(folder, name)}" for name in names]
-    lines += ["", "A full run can take an hour. --quick only checks that it runs."]
+        for name, minutes in names.items():
+            lines += [f"  {name:<17}{minutes or '?':>2} min  {headline(folder, name)}"]
+    lines += ["", "The times are for one or two cores of an AMD EPYC."]
+    lines += ["--quick takes far less, and only checks that a benchmark runs."]
     return "\n".join(lines)
 
 

@@ -202,7 +202,7 @@ def cold_calls(name):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
     key, rows, calls = jax.random.key(options.seed), [], []

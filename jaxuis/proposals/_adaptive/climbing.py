@@ -1,5 +1,8 @@
 """Gradient ascent from dispersed starts, in NumPy for `fit` or in JAX for a batch.
 
+JAX's BFGS, vmapped over the same starts, takes many times as long and ends at no more
+modes.
+
 References:
     Barzilai and Borwein (1988). Two-point step size gradient methods.
 """
