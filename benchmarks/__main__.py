@@ -20,7 +20,7 @@ GROUPS = {
         "intervals": 2,
         "rivals": 5,
         "evidence": 12,
-        "training": None,
+        "training": 7,
         "digits": 5,
         "mixed": 16,
         "cross_validation": 8,
