@@ -8,12 +8,11 @@ are not yet covered, as in `incremental`, and measures the mass with that law's 
 import math
 
 import numpy as np
-from scipy import special
 
 from jaxuis.proposals._adaptive import em, mixtures
 from jaxuis.proposals._adaptive.target import Draws, Target
 
-_OUT_OF_REACH = 1e4  # times the mean weight: as much as a whole pilot
+_UNREACHED_WEIGHT = 1e4  # times the mean weight: as much as a whole pilot
 _ROUNDS = 12  # each of a quarter of fit's draws; a neck mostly shows within eight
 _ELITE = 4  # points to fit to, for each dimension; with more, the bulk swamps the neck
 _KEPT = 16  # elites' worth of points, which compete again in the next round
@@ -22,7 +21,7 @@ _KEPT = 16  # elites' worth of points, which compete again in the next round
 def has_hidden_mass(target: Target, draws: Draws, share: float) -> bool:
     """Whether more than this share of Z is found at huge weights."""
     laws, points, log_target = [draws.proposal], draws.points, draws.log_target
-    log_z = special.logsumexp(draws.log_weights(), b=1 / len(points))
+    log_z = draws.log_z()
     count, num_elite = target.num_draws // 4, _ELITE * (target.size + 1)
     log_found = -np.inf
     for _ in range(_ROUNDS):
@@ -32,7 +31,7 @@ def has_hidden_mass(target: Target, draws: Draws, share: float) -> bool:
         laws.append(em.match_moments(elite, em.equal_weights(elite), cover.df))
         new = target.draw(laws[-1], count)
         log_weights = new.log_target - new.log_prob(draws.proposal)
-        is_huge = log_weights > log_z + math.log(_OUT_OF_REACH)
+        is_huge = log_weights > log_z + math.log(_UNREACHED_WEIGHT)
         log_found = np.logaddexp.reduce([log_found, *new.log_weights()[is_huge]])
         if log_found > log_z + math.log(share * count * _ROUNDS):
             return True

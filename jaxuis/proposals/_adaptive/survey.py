@@ -8,7 +8,6 @@ undefined, the weight is taken to stay as it was at the edge of that region.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxuis.proposals._adaptive import mixtures
 from jaxuis.proposals._adaptive.target import Draws, Target
@@ -39,7 +38,7 @@ class Survey(NamedTuple):
 def survey(target: Target, draws: Draws) -> Survey:
     """Survey the tails of the proposal that made these ordinary draws."""
     proposal = draws.proposal
-    log_z = special.logsumexp(draws.log_weights(), b=1 / len(draws.points))
+    log_z = draws.log_z()
     rng, num_shells = target.rng, len(_TAILS) - 1
     num_rays = target.num_draws // num_shells
     # The wide components have small shares, but it is they that reach far.

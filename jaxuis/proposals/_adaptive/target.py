@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxuis._blocks.records import LogDensity, PyTree
 from jaxuis._jax import checks, trees
@@ -34,6 +35,9 @@ class Draws:
 
     def log_weights(self) -> np.ndarray:
         return self.log_target - self.log_prob(self.proposal)
+
+    def log_z(self) -> float:
+        return special.logsumexp(self.log_weights(), b=1 / len(self.points))
 
 
 class BoundingBox:
