@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuis._jax import sizing, trees
+from jaxuis._jax import sizing
 from jaxuis._jax.batching import Batch, call_batched, map_in_tiles
 from jaxuis._jax.closures import Closure, hoist, hoist_varying, vary_like
-from jaxuis._jax.packing import packer
 from jaxuis._jax.trees import PyTree
 
 State = TypeVar("State")
@@ -41,32 +40,26 @@ def while_loop(
         tail: Roughly, the p in P(steps > t) = t^-p.
     """
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    pack, unpack = packer(state)
 
-    def is_running(packed: Any) -> Array:
-        return running(unpack(packed))
+    def one(body: Closure, first: State, _: Closure | None) -> State:
+        return jax.lax.while_loop(running, body, first)
 
-    def one(body: Closure, first: Any, _: Closure | None) -> Any:
-        return jax.lax.while_loop(is_running, body, pack(first))
-
-    def many(batch: Batch) -> Any:
+    def many(batch: Batch) -> State:
         item_bytes = batch.item_bytes(0)
         has_head_start = batch.args[2] is not None
         if has_head_start and sizing.head_start_pays(batch.size, item_bytes):
             states, steps_left = map_in_tiles(batch.only(2)), _STEPS_AFTER_HEAD_START
         else:
-            states, steps_left = batch.only(1).map(pack, None), _STEPS
+            states, steps_left = batch.only(1).map(lambda first: first, None), _STEPS
         width = sizing.num_lanes(batch.size, item_bytes, steps_left, tail)
-        return _compacted(is_running, batch.only(0), states, width)
+        return _compacted(running, batch.only(0), states, width)
 
-    def trace(example: Any) -> Closure:
-        return hoist(
-            lambda packed: vary_like(pack(step(unpack(packed))), packed), example
-        )
+    def trace(example: State) -> Closure:
+        return hoist(lambda old: vary_like(step(old), old), example)
 
-    body, first = hoist_varying(trace, vary_like(trees.zeros_of(pack, state), state))
-    start = head_start and hoist(lambda: vary_like(pack(head_start()), first))
-    return unpack(call_batched(one, many, body, vary_like(state, first), start))
+    body, first = hoist_varying(trace, state)
+    start = head_start and hoist(lambda: vary_like(head_start(), first))
+    return call_batched(one, many, body, first, start)
 
 
 class _Progress(NamedTuple):

@@ -17,7 +17,7 @@ from jaxuis._inference.estimate import flat_tolerance
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model, Reading
-from jaxuis._many.procedure import Request, rehearse, solve
+from jaxuis._many.procedure import Request, solve
 from jaxuis._many.targets import Targets
 from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
@@ -69,10 +69,8 @@ class Job:
 
         try:
             waves = Waves(model, groups, self.devices)
-            tasks = waves.tasks(key, lambda wave: rehearse(wave, request))[:1]
-            tasks += waves.tasks(key, work)
             with progress_bar(len(groups), self.progress, "problems") as advance:
-                waves.run(tasks, advance)
+                waves.run(waves.tasks(key, work), advance)
         except KeyboardInterrupt:
             partial = summaries(table)[is_done] if is_done.any() else None
             advice = "its `labels` say which problems those are"
@@ -138,7 +136,7 @@ class Waves:
         """Each task returns how many groups it finished, which goes to `advance`."""
         with contextlib.closing(self.workers.run(tasks)) as counts:
             for count in counts:
-                advance(count or 0)
+                advance(count)
 
     def _shares(
         self, chosen: np.ndarray | None

@@ -118,20 +118,6 @@ def carry_out(
     return table._replace(cost=wave.cost)
 
 
-@np.errstate(all="ignore")
-def rehearse(wave: Wave, request: Request) -> None:
-    """Compile the later steps, while another thread compiles the search.
-
-    The weights are made NaN, so that the chains stop at once.
-    """
-    size, dtype = wave.targets.size, wave.targets.dtype
-    factors = np.finfo(dtype).eps * np.eye(size, dtype=dtype)[None, None]
-    parts = mixtures.components(request.start[None, None], factors)
-    proposals = Proposals.of(wave, np.arange(1), parts, np.array([np.nan]))
-    adapted(wave, proposals, np.ones((1, 1), bool))
-    run_chains(wave, proposals, np.array([MIN_REPLICATES]), np.zeros((1, 1)))
-
-
 def _plan(
     wave: Wave, request: Request, atlas: Atlas, members: np.ndarray, size: int
 ) -> Plans:

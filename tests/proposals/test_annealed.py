@@ -12,6 +12,7 @@ from scipy import special
 
 import jaxuis as uis
 from jaxuis import proposals
+from jaxuis._blocks.caveats import caveats_of
 from problems import hard_targets
 from tests.support import (
     DISCRETE,
@@ -138,6 +139,19 @@ def test_a_missed_mode_is_named_where_the_start_must_be_kept():
 
 
 @pytest.mark.exhaustive
+def test_a_lone_mode_that_holds_little_mass_is_not_named_on_ten_keys():
+    """A non-centred model's mode is so far from its mass that runs seldom end there."""
+    y, prior = np.linspace(-2, 2, 8), proposals.normal(np.zeros(9), np.r_[2, [1] * 8])
+
+    def log_density(x):
+        return prior.log_prob(x) - jnp.sum((y - jnp.exp(x[0]) * x[1:]) ** 2) / 2
+
+    for key in jax.random.split(TUNE_KEY, 10):
+        sampler = proposals.annealed(key, log_density, prior, refit=False)
+        assert not caveats_of(sampler).warnings
+
+
+@pytest.mark.exhaustive
 def test_what_the_tuning_finds_wrong_reaches_evidence():
     def log_density(x):
         return jnp.where(x > 9, jnp.nan, -((x - 8) ** 2) / 2)
@@ -208,4 +222,8 @@ def test_runs_that_start_outside_the_support_buy_no_more_stages(outside):
     start = proposals.normal(0.0)
     sampler = proposals.annealed(TUNE_KEY, log_density, start, refit=False)
     assert sampler.info.weights.ess_fraction < 0.6 and sampler.info.num_stages < 100
-    assert_agrees(uis.evidence(KEY, log_density, sampler), math.log(math.pi / 2) / 2)
+    truth = math.log(math.pi / 2) / 2
+    assert_agrees(uis.evidence(KEY, log_density, sampler), truth)
+    block = uis.importance_block(log_density, sampler, num_particles=2)
+    z = np.exp(run(block, 4000).log_z)
+    assert_biased(z[z > 0], math.exp(truth))  # as if those runs had not been made

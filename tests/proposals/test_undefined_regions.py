@@ -16,7 +16,7 @@ from jaxuis import proposals
 from jaxuis.proposals._adaptive.target import BoundingBox
 from problems.exact import nan_corner
 from problems.optional import lazy
-from tests.support import KEY, assert_agrees, run, run_python
+from tests.support import KEY, assert_agrees, assert_biased, run, run_python
 
 diffrax = lazy("diffrax")
 
@@ -225,4 +225,7 @@ def test_a_mode_on_the_edge_of_the_support_is_kept(outside):
     assert 0 < mode.position < 0.01
     summary = uis.evidence(KEY, half_normal, proposal)
     warns = "NaN or +inf in a region" if math.isnan(outside) else None
-    assert_agrees(summary, math.log(math.pi / 2) / 2, warns)
+    truth = math.log(math.pi / 2) / 2
+    assert_agrees(summary, truth, warns)
+    log_weights = uis.diagnostics.log_weights(KEY, half_normal, proposal)
+    assert_biased(log_weights[log_weights > -np.inf], truth)

@@ -119,9 +119,7 @@ def adapt(
         if score > best_score or best_score * count < FEW_DRAWS:
             best, best_score = candidate, score
         advance(1, f"effective sample size {report.ess_fraction:.1%}")
-        # The Laplace fit gets two rivals, since moments often suit the tails better.
-        is_good = score >= _GOOD_ESS or (best_score >= _GOOD_ESS and number > 1)
-        if is_good or waited >= _PATIENCE or number == max_rounds:
+        if best_score >= _GOOD_ESS or waited >= _PATIENCE or number == max_rounds:
             break
     assert best is not None
     return best, number

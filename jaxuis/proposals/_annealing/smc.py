@@ -40,7 +40,9 @@ from jaxuis.proposals._distributions.elliptical import DEFAULT_DF, Elliptical
 
 # The spread of a stage is the standard deviation of its incremental log weights.
 _STAGE_SPREAD = 0.7  # leaves an effective sample size of 60%
-_LAST_SPREAD = 0.15  # small, as a light-tailed start hides the tails until β is near 1
+# Small, as a light-tailed start hides the tails until β is near 1. This, the last moves
+# and the narrowest step each keep runs from missing a few thousandths of a funnel.
+_LAST_SPREAD = 0.15
 _MAX_STAGES = 400  # no affordable schedule would cross such a barrier
 _MOVES, _LAST_MOVES = 4, 24  # at a stage; more at the last, whose points get a mixture
 _PARTS, _STRETCHES = 64, 8  # of the frozen schedule and kernels: fixed, to compile once
