@@ -16,7 +16,6 @@ from problems.evidences import PROBLEMS
 from problems.nuts import nuts_draws
 
 GOAL = 0.01
-WARNED = []  # for each call of `evidence`
 
 
 def whole_call(problem, make_proposal):
@@ -24,9 +23,7 @@ def whole_call(problem, make_proposal):
 
     def log_z(key):
         fit_key, key = jax.random.split(key)
-        summary = uis.evidence(key, problem.log_density, make_proposal(fit_key))
-        WARNED.append(bool(summary.warnings))
-        return summary.mean
+        return uis.evidence(key, problem.log_density, make_proposal(fit_key))
 
     return log_z
 
@@ -96,14 +93,18 @@ SETTINGS = {
 }
 
 
+def value_of(result):
+    """Our whole calls give a summary, and the other methods a number."""
+    return float(result.mean if isinstance(result, uis.Summary) else result)
+
+
 def measure(name, method, setting, key, runs):
     """The root mean squared error, and the seconds of a call once it is compiled."""
     problem = PROBLEMS[name]()
     log_z = METHODS[method](problem, *setting)
-    keys = jax.random.split(key, runs + 1)
-    WARNED.clear()
-    log_z(keys[0])
-    seconds, values = np.array([harness.timed(log_z, key) for key in keys[1:]]).T
+    calls = [harness.timed(log_z, key) for key in jax.random.split(key, runs + 1)]
+    seconds, values = np.array([(x, value_of(result)) for x, result in calls[1:]]).T
+    warned = [bool(getattr(result, "warnings", ())) for _, result in calls]
     jax.clear_caches()
     error, median = np.sqrt(np.mean((values - problem.log_z) ** 2)), np.median(seconds)
     return {
@@ -111,7 +112,7 @@ def measure(name, method, setting, key, runs):
         "method": method,
         "setting": setting,
         "runs": runs,
-        "warned, the first too": sum(WARNED),
+        "warned, the first too": sum(warned),
         "error": error,
         "seconds": median,
         # A run that falls short is scaled up as 1 / error². None is scaled down.
@@ -125,7 +126,7 @@ def first_call(name, method, setting):
     with contextlib.suppress(ModuleNotFoundError):
         importlib.import_module("blackjax")  # off the clock
     started = time.perf_counter()
-    value = float(METHODS[method](problem, *setting)(jax.random.key(0)))
+    value = value_of(METHODS[method](problem, *setting)(jax.random.key(0)))
     print(json.dumps([time.perf_counter() - started, value - problem.log_z]))
 
 

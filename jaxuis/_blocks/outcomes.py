@@ -50,6 +50,12 @@ def make_estimate(
     return Estimate(nan_unless_ok(value, status), cost, jnp.int32(meeting_time), status)
 
 
+def check_status(status: Array | int) -> None:
+    """Raise with the cause and the cure, unless it is OK."""
+    if failure := Status(int(status)):
+        raise ValueError(f"{failure.name}: {failure.advice}")
+
+
 def check_pilot(status: Array | int, *known: str) -> None:
     """Raise if a pilot failed. `known` are warnings that may explain why."""
     failure = Status(int(status))

@@ -110,6 +110,11 @@ def block_status(log_z: Array) -> Array:
     return jnp.where(is_invalid(log_z), Status.INVALID_WEIGHT, status).astype(jnp.int32)
 
 
+def invalid_as_empty(logs: np.ndarray) -> np.ndarray:
+    """On the host: -inf for NaN and +inf. For searches and checks, never estimates."""
+    return np.where(logs < np.inf, logs, -np.inf)
+
+
 def live_on_host(
     log_weights: np.ndarray, particles: PyTree
 ) -> tuple[np.ndarray, PyTree]:

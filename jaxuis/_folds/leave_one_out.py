@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxuis._blocks.records import AnyProposal, LogDensity, PyTree
@@ -13,7 +12,7 @@ from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import read_groups
 from jaxuis._many.job import MAX_COST
-from jaxuis._many.model import LogLikelihood, Model, summed
+from jaxuis._many.model import LogLikelihood, Model, row_terms, summed
 from jaxuis._summaries.cross_validation import CrossValidation
 
 
@@ -83,10 +82,8 @@ def leave_one_out(
     is_seen = ~reading.has_gaps | allow_missing
 
     def split(x: PyTree, rows: PyTree) -> tuple[Array, Array]:
-        def term(row: PyTree) -> Array:
-            return checks.check_scalar("log_likelihood", log_likelihood(x, row))
-
-        return checks.check_scalar("log_prior", log_prior(x)), jax.vmap(term)(rows)
+        rest = checks.check_scalar("log_prior", log_prior(x))
+        return rest, row_terms(log_likelihood, x, rows)
 
     rows = trees.take(table.rows, is_seen)
     return cross_validate(

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.caveats import caveats_of
-from jaxuis._blocks.records import AnyProposal, Status
+from jaxuis._blocks.outcomes import check_status
+from jaxuis._blocks.records import AnyProposal
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
 from jaxuis._jax.compiling import compile_once
@@ -53,8 +54,7 @@ def of_user(
     key: Array, model: Model, whole: tuple[np.ndarray, ...], proposal: AnyProposal
 ) -> Source:
     """`whole` is the item of the problem that has every fold."""
-    if status := int(caveats_of(proposal).status):
-        raise ValueError(f"{Status(status).name}: {Status(status).advice}")
+    check_status(caveats_of(proposal).status)
 
     def pieces(key: Array, shared: tuple[Array, ...]) -> tuple[Array, Array]:
         def log_density(x: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._jax import checks, sizing, trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import host_generator
-from jaxuis._jax.layout import Layout
+from jaxuis._jax.layout import Layout, is_boolean
 from jaxuis._jax.memory import HostMap
 from jaxuis._runs.replicate import replicate
 from jaxuis._summaries.text import name_coordinates
@@ -90,9 +90,7 @@ class Pilot(NamedTuple):
     @property
     def is_event(self) -> np.ndarray:
         """Whether each coordinate of f is boolean."""
-        leaves = jax.tree.leaves(_value_types(self.sampler))
-        is_boolean = np.array([leaf.dtype == bool for leaf in leaves], bool)
-        return np.repeat(is_boolean, [leaf.size for leaf in leaves])
+        return is_boolean(_value_types(self.sampler))
 
     @property
     def num_particles(self) -> int | None:

@@ -24,10 +24,10 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Layout":
-        """That of a pytree of arrays, or of their types."""
+    def of(cls, tree: PyTree, num_batch_axes: int = 0) -> "Layout":
+        """That of a pytree of arrays, or of their types; or of one in a batch."""
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(leaf.shape for leaf in leaves))
+        return cls(structure, tuple(np.shape(leaf)[num_batch_axes:] for leaf in leaves))
 
     def flatten(self, position: PyTree) -> Array:
         leaves = self.structure.flatten_up_to(position)
@@ -43,6 +43,10 @@ class Layout:
             for end, shape in zip(ends, self.shapes, strict=True)
         ]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def as_result(self, vectors: np.ndarray) -> PyTree:
+        """`unflatten` for a user: a copy, with scalars for arrays of no axis."""
+        return jax.tree.map(lambda leaf: leaf[()], self.unflatten(vectors.copy()))
 
 
 def as_arrays(position: PyTree) -> PyTree:
@@ -93,3 +97,10 @@ def as_rows(tree: PyTree, count: int) -> np.ndarray:
 def as_vector(tree: PyTree) -> np.ndarray:
     """The same for one pytree."""
     return as_rows(tree, 1)[0]
+
+
+def is_boolean(types: PyTree) -> np.ndarray:
+    """Whether each coordinate of that vector comes from a boolean."""
+    leaves = jax.tree.leaves(types)
+    flags = np.array([leaf.dtype == bool for leaf in leaves], bool)
+    return np.repeat(flags, [leaf.size for leaf in leaves])

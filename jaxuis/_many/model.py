@@ -12,7 +12,7 @@ from jax.extend.core import Var
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import hoist
-from jaxuis._jax.layout import Layout, flatten_position
+from jaxuis._jax.layout import Layout, flatten_position, is_boolean
 from jaxuis._many.groups import Groups
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_labels
@@ -60,17 +60,25 @@ class Reading(NamedTuple):
                 )
 
 
+def row_terms(
+    log_likelihood: Callable[..., Any], x: PyTree, rows: PyTree, *shared: PyTree
+) -> Array:
+    """The log likelihood of each row."""
+
+    def term(row: PyTree) -> Array:
+        return checks.check_scalar("log_likelihood", log_likelihood(x, row, *shared))
+
+    return jax.vmap(term)(rows)
+
+
 def summed(
     log_prior: Callable[..., Any], log_likelihood: Callable[..., Any]
 ) -> OfGroup:
     """The log density of a group whose rows are independent."""
 
     def log_density(x: PyTree, rows: PyTree, is_real: Array, *shared: PyTree) -> Array:
-        def term(row: PyTree) -> Array:
-            found = log_likelihood(x, row, *shared)
-            return checks.check_scalar("log_likelihood", found)
-
-        total = jnp.sum(jnp.where(is_real, jax.vmap(term)(rows), 0))
+        terms = row_terms(log_likelihood, x, rows, *shared)
+        total = jnp.sum(jnp.where(is_real, terms, 0))
         return total + checks.check_scalar("log_prior", log_prior(x, *shared))
 
     return log_density
@@ -127,8 +135,8 @@ class Model:
                 "pandas.factorize does."
             ) from None
         jaxpr, types = traced.program.jaxpr, traced.output_types()[bool(self.f)]
-        checks.check_real(leaves := jax.tree.leaves(types))
-        if not sum(leaf.size for leaf in leaves):
+        checks.check_real(types)
+        if not sum(leaf.size for leaf in jax.tree.leaves(types)):
             raise ValueError(f"f must return at least one number, but it gave {types}.")
 
         inputs = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
@@ -143,7 +151,7 @@ class Model:
                     overflows |= (leaf != held).reshape(len(leaf), -1).any(axis=1)
         return Reading(
             Layout.of(types),
-            np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves]),
+            is_boolean(types),
             has_gaps,
             overflows,
             () if self.f else tuple(improper_warning(jaxpr)),

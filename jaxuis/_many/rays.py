@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._many import mixtures
 from jaxuis._many.mixtures import Components
 from jaxuis._many.pilot import Pilot
@@ -69,7 +70,7 @@ def cast(
     log_volumes += aims.log_areas[..., None]
 
     log_densities, values = wave.at(members, points)
-    log_densities = np.where(log_densities < np.inf, log_densities, -np.inf)
+    log_densities = invalid_as_empty(log_densities)
     return Rays(points, log_densities, values, log_volumes.reshape(count, -1))
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._jax import trees
 from jaxuis._many import mixtures
 from jaxuis._many.pilot import PILOT_BLOCKS, shares_of
@@ -52,8 +53,7 @@ def _compare(
     draws: Draws, log_densities: np.ndarray, exact: np.ndarray, values: np.ndarray
 ) -> tuple[Rounding, np.ndarray]:
     """The errors, and bounds on them, given log densities and weights in float64."""
-    log_weights, rounded = draws.log_weights.astype(float), draws.values
-    log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
+    log_weights = invalid_as_empty(draws.log_weights.astype(float))
     gaps = log_densities - draws.log_densities
     gaps = np.where(np.isfinite(gaps), gaps, 0)  # as at the edge of the support
     # In float32, an underflow can cut off a tail.
@@ -63,7 +63,7 @@ def _compare(
     shift = np.sum(shares * gaps, axis=1, keepdims=True)
     spread = np.sqrt(np.sum(shares * (gaps - shift) ** 2, axis=1, keepdims=True))
 
-    rounded = np.where(np.isfinite(rounded), rounded, 0).astype(float)
+    rounded = np.where(np.isfinite(draws.values), draws.values, 0).astype(float)
     values = np.where(np.isfinite(values), values, rounded)
     centre = rounded @ shares[..., None]
     terms = shares[:, None] * (rounded - centre) - true[:, None] * (values - centre)

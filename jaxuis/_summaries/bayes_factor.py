@@ -4,9 +4,8 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import special
 
-from jaxuis._jax import checks
+from jaxuis._summaries.intervals import bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +29,8 @@ class BayesFactor:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for `value`."""
-        tail = (1 + checks.check_probability("level", level)) / 2
-        margin = special.ndtri(tail) * self.standard_error
-        return _exp(self.log_value - margin), _exp(self.log_value + margin)
+        lower, upper = bounds(self.log_value, self.standard_error, level)
+        return _exp(lower), _exp(upper)
 
     def __str__(self) -> str:
         error = self.standard_error

@@ -4,14 +4,13 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._jax import checks
 from jaxuis._jax.layout import Layout
 from jaxuis._optional import require
+from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.text import (
     MAX_ROWS,
@@ -80,17 +79,17 @@ class LikelihoodFit:
     @property
     def params(self) -> PyTree:
         """The estimates, shaped like the initial ones."""
-        return self._shaped(self._params)
+        return self._layout.as_result(self._params)
 
     @property
     def standard_error(self) -> PyTree:
         """Their error over the data. It is NaN where the likelihood has no peak."""
-        return self._shaped(self._errors)
+        return self._layout.as_result(self._errors)
 
     @property
     def monte_carlo_error(self) -> PyTree:
         """How far they may be from the exact maximum, as a standard deviation."""
-        return self._shaped(self._monte_carlo_error)
+        return self._layout.as_result(self._monte_carlo_error)
 
     @property
     def names(self) -> list[str]:
@@ -104,9 +103,8 @@ class LikelihoodFit:
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of Wald intervals."""
-        tail = (1 + checks.check_probability("level", level)) / 2
-        margin = special.ndtri(tail) * self._errors
-        return self._shaped(self._params - margin), self._shaped(self._params + margin)
+        lower, upper = bounds(self._params, self._errors, level)
+        return self._layout.as_result(lower), self._layout.as_result(upper)
 
     def likelihood_ratio_test(self, other: "LikelihoodFit") -> LikelihoodRatio:
         """Of two nested models, in either order, fitted to the same data."""
@@ -170,6 +168,3 @@ class LikelihoodFit:
             "p_value": 2 * special.ndtr(-np.abs(z)),
             "monte_carlo_error": self._monte_carlo_error,
         }
-
-    def _shaped(self, vector: np.ndarray) -> PyTree:
-        return jax.tree.map(lambda x: x[()], self._layout.unflatten(vector.copy()))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._jax import checks, trees
+from jaxuis._jax import trees
 from jaxuis._jax.layout import Layout
 from jaxuis._optional import require
+from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.reasons import Reason, describe, in_words
 from jaxuis._summaries.text import (
     coordinate_names,
@@ -68,24 +68,24 @@ class Summaries:
     @property
     def mean(self) -> PyTree:
         """The unbiased estimates, in float64. NaN where no run could be made."""
-        return self._shaped(self._table.mean)
+        return self._layout.as_result(self._table.mean)
 
     @property
     def standard_error(self) -> PyTree:
         """The error of `mean`: that of Monte Carlo, and any that rounding adds."""
-        return self._shaped(self._table.error)
+        return self._layout.as_result(self._table.error)
 
     @property
     def standard_deviation(self) -> PyTree:
         """The spread of f under each posterior; None for log Z."""
-        return None if self._is_log_z else self._shaped(self._table.deviation)
+        return None if self._is_log_z else self._layout.as_result(self._table.deviation)
 
     @property
     def effective_samples(self) -> PyTree:
         """How many exact draws would give each standard error; None for log Z."""
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (self._table.deviation / self._table.error) ** 2
-        return None if self._is_log_z else self._shaped(ratio)
+        return None if self._is_log_z else self._layout.as_result(ratio)
 
     @property
     def is_reliable(self) -> Any:
@@ -115,12 +115,9 @@ class Summaries:
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of confidence intervals for the means: not of credible intervals."""
-        tail = (1 + checks.check_probability("level", level)) / 2
-        table = self._table
-        margin = (
-            special.stdtrit(table.num_replicates - 1, tail)[..., None] * table.error
-        )
-        return self._shaped(table.mean - margin), self._shaped(table.mean + margin)
+        df = np.expand_dims(self.num_replicates - 1, -1)
+        lower, upper = bounds(self._table.mean, self._table.error, level, df)
+        return self._layout.as_result(lower), self._layout.as_result(upper)
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each problem, indexed by label.
@@ -216,6 +213,3 @@ class Summaries:
         wanted = np.fromiter([label], object) if isinstance(label, tuple) else label
         places = np.flatnonzero(self.labels == wanted)
         return int(places[0]) if places.size else None
-
-    def _shaped(self, vectors: np.ndarray) -> PyTree:
-        return jax.tree.map(lambda x: x[()], self._layout.unflatten(vectors.copy()))

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
 from jaxuis._summaries.bayes_factor import BayesFactor
+from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.moments import Moments, measure, merge
 from jaxuis._summaries.text import (
     MAX_ROWS,
@@ -73,12 +73,12 @@ class Summary:
     @property
     def mean(self) -> PyTree:
         """Their average."""
-        return self._shaped(self._moments.mean)
+        return self._layout.as_result(self._moments.mean)
 
     @property
     def standard_error(self) -> PyTree:
         """The standard error of `mean`."""
-        return self._shaped(self._errors)
+        return self._layout.as_result(self._errors)
 
     @property
     def effective_samples(self) -> PyTree:
@@ -86,7 +86,11 @@ class Summary:
 
         It is NaN where f is constant, and None for a summary made in another way.
         """
-        return None if self._target_variance is None else self._shaped(self._worth)
+        return (
+            None
+            if self._target_variance is None
+            else self._layout.as_result(self._worth)
+        )
 
     @property
     def cost(self) -> int:
@@ -106,7 +110,7 @@ class Summary:
     @property
     def inefficiency(self) -> PyTree:
         """A replicate's variance times its mean cost. Smaller is better."""
-        return self._shaped(self._errors**2 * self._moments.totals[0])
+        return self._layout.as_result(self._errors**2 * self._moments.totals[0])
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -116,7 +120,7 @@ class Summary:
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and the upper end of a confidence interval for each coordinate."""
         lower, upper = self._bounds(level)
-        return self._shaped(lower), self._shaped(upper)
+        return self._layout.as_result(lower), self._layout.as_result(upper)
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both runs' replicates. It warns if it sees them overlap."""
@@ -166,9 +170,9 @@ class Summary:
         columns = self._moments.mean, self._errors, *self._bounds(0.95)
         rows = [["", "mean", "std. error", "2.5%", "97.5%"]]
         names = coordinate_names(self._layout, self._name)
-        for name, mean, error, *bounds in zip(names[:MAX_ROWS], *columns, strict=False):
+        for name, mean, error, *ends in zip(names[:MAX_ROWS], *columns, strict=False):
             spec = number_format(mean, error)
-            lower, upper = (format(bound, spec) for bound in bounds)
+            lower, upper = (format(end, spec) for end in ends)
             rows.append([name, format(mean, spec), f"{error:.2g}", lower, upper])
         lines = tabulate(rows)
         if len(names) > MAX_ROWS:
@@ -215,14 +219,7 @@ class Summary:
         return [_NOT_INDEPENDENT] if shares_keys or is_repeat else []
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        tail = (1 + checks.check_probability("level", level)) / 2
-        margin = special.stdtrit(self.num_replicates - 1, tail) * self._errors
-        return self._moments.mean - margin, self._moments.mean + margin
-
-    def _shaped(self, vector: Any) -> PyTree:
-        return jax.tree.map(
-            lambda leaf: leaf[()], self._layout.unflatten(vector.copy())
-        )
+        return bounds(self._moments.mean, self._errors, level, self.num_replicates - 1)
 
 
 def summarize(estimates: Any) -> Summary:
@@ -269,7 +266,7 @@ def layout_of(estimates: Any) -> Layout:
             "use value.mean(axis=0), which is NaN if a replicate failed."
         )
     batch = np.shape(estimates.status)
-    leaves, structure = jax.tree.flatten(estimates.value)
+    leaves = jax.tree.leaves(estimates.value)
     shapes = [np.shape(leaf) for leaf in leaves]
     if not batch or 0 in batch or any(shape[: len(batch)] != batch for shape in shapes):
         raise ValueError(
@@ -277,7 +274,7 @@ def layout_of(estimates: Any) -> Layout:
             f"value has {shapes}. Make a batch with replicate or jax.vmap."
         )
     checks.check_real(leaves)
-    return Layout(structure, tuple(shape[len(batch) :] for shape in shapes))
+    return Layout.of(estimates.value, len(batch))
 
 
 def is_dominated(kurtosis: np.ndarray, num_replicates: Any) -> np.ndarray:

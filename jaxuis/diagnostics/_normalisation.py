@@ -27,10 +27,9 @@ def check_normalisation(
     log_density: OnHost,
 ) -> list[str]:
     """A warning if it does not. Only particles that fill a real volume are judged."""
-    leaves, structure = jax.tree.flatten(particles)
+    leaves, layout = jax.tree.leaves(particles), Layout.of(particles, 1)
     if not all(map(_fills_a_volume, leaves)):
         return []
-    layout = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
     points = as_rows(leaves, len(log_weights))
     half, size = len(points) // 2, points.shape[1]
     if size > _MAX_SIZE or not (normal := _fit_normal(points[:half])):

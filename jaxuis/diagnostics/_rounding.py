@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxuis._blocks.records import LogDensity, PyTree, TestFunction
 from jaxuis._blocks.sampler import Sampler
+from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure
 from jaxuis._jax.layout import as_rows
@@ -134,9 +135,7 @@ def _weigh(
     # A law with atoms, or on a surface, has no density beside its draws.
     is_known = np.isfinite(gaps).all(axis=0)
     typical = np.median(gaps[:, is_known]) if is_known.any() else 0
-    return np.where(rounded < np.inf, rounded, -np.inf), np.where(
-        is_known, gaps, typical
-    )
+    return invalid_as_empty(rounded), np.where(is_known, gaps, typical)
 
 
 def offset_in_cell(points: np.ndarray, fractions: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.distributions import refuse_weighted
+from jaxuis._blocks.outcomes import check_status
 from jaxuis._blocks.records import AnyProposal, LogDensity, Status
 from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import trees
@@ -277,6 +278,6 @@ def _relative(log_weights: Any) -> tuple[Any, Any]:
             "Flatten it, or map over its rows."
         )
     if xp is np and not np.all(log_weights < np.inf):
-        raise ValueError(f"INVALID_WEIGHT: {Status.INVALID_WEIGHT.advice}")
+        check_status(Status.INVALID_WEIGHT)
     top = log_weights.max()
     return xp, xp.exp(log_weights - xp.where(top == -xp.inf, 0, top))

@@ -91,8 +91,7 @@ def fit_to_draws(
 
 
 def _as_points(draws: PyTree) -> tuple[np.ndarray, Layout, Any]:
-    leaves, structure = jax.tree.flatten(draws)
-    layout = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
+    leaves, layout = jax.tree.leaves(draws), Layout.of(draws, 1)
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
         types = jax.tree.map(lambda leaf: leaf.dtype.name, draws)
         raise TypeError(f"draws must be real, but they are {types}. {_CONSTRAINED}")

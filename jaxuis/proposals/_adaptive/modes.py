@@ -16,6 +16,7 @@ from jax import Array
 from scipy import special
 
 from jaxuis._blocks.records import PyTree, Status
+from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._jax.closures import Closure
 from jaxuis._jax.compiling import program
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
@@ -174,7 +175,7 @@ class Search:
     ) -> tuple[np.ndarray, float]:
         fractions = 1 - np.geomspace(1e-6, 1, 32)[:, None]
         points, values = self.target.at(start + fractions * (end - start))
-        values = np.where(values < np.inf, values, -np.inf)
+        values = invalid_as_empty(values)
         return points[np.argmax(values)], values.max()
 
     def _basis(self) -> np.ndarray:

@@ -71,8 +71,8 @@ def refine(
         -0.6
     """
     refined = _refine(key, log_density, proposal, num_particles, num_rounds, df)
-    if not trees.is_traced(refined) and (code := int(caveats_of(refined).status)):
-        raise ValueError(f"{Status(code).name}: {Status(code).advice}")
+    if not trees.is_traced(refined):
+        outcomes.check_status(caveats_of(refined).status)
     return refined
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxuis._blocks.records import LogDensity, PyTree
+from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.memory import HostMap
@@ -120,7 +121,7 @@ class Target:
         """While exploring, NaN counts as zero density. No estimate uses these draws."""
         points = mixtures.sample(proposal, self.rng, count or self.num_draws)
         points, values = self.at(points)
-        draws = Draws(proposal, points, np.where(values < np.inf, values, -np.inf))
+        draws = Draws(proposal, points, invalid_as_empty(values))
         if self.box:  # the mouth of a funnel has a low density, and yet much mass
             log_weights = draws.log_weights()
             self.box.enclose(points[log_weights > log_weights.max() - _WEIGHT_DEPTH])

@@ -92,9 +92,8 @@ def laplace(
         3.0
     """
     proposal = try_laplace(log_density, initial_position, df, max_iterations)
-    if not trees.is_traced(proposal) and int(proposal.info.status) != Status.OK:
-        status = Status(int(proposal.info.status))
-        raise ValueError(f"{status.name}: {status.advice}")
+    if not trees.is_traced(proposal):
+        outcomes.check_status(proposal.info.status)
     return proposal
 
 
