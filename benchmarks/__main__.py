@@ -5,14 +5,14 @@ import importlib
 import sys
 from pathlib import Path
 
-# The minutes of a full run, rounded up; None if it has not been timed.
+# The minutes of a full run, rounded up.
 GROUPS = {
     "paper": {"inverse_z": 3, "imputation": 17, "robust_quantiles": 2, "rates": 2},
     "timing": {
-        "speed": 11,
+        "speed": 9,
         "waiting": 7,
         "gradient_speed": 9,
-        "quasi": None,
+        "quasi": 7,
         "filters": 3,
         "many": 21,
     },
@@ -41,7 +41,7 @@ def listing():
     for folder, names in GROUPS.items():
         lines += ["", headline(folder, "__init__")]
         for name, minutes in names.items():
-            lines += [f"  {name:<17}{minutes or '?':>2} min  {headline(folder, name)}"]
+            lines += [f"  {name:<17}{minutes:>2} min  {headline(folder, name)}"]
     lines += ["", "The times are for one or two cores of an AMD EPYC."]
     lines += ["--quick takes far less, and only checks that a benchmark runs."]
     return "\n".join(lines)

@@ -46,7 +46,7 @@ def threefry(key_words: Array, first: Array, second: Array) -> Array:
 
     JAX's own is a loop on the CPU, whose fixed cost is that of a small block. This
     one is unrolled, and compiles to a single kernel. With JAX's in its place, a cheap
-    density takes up to 1.9 times as long (`benchmarks.speed --only step_keys`).
+    density takes up to 1.8 times as long (`benchmarks.speed --only step_keys`).
     """
     k0, k1 = key_words[0], key_words[-1]
     if len(key_words) == 4:
