@@ -14,7 +14,7 @@ GROUPS = {
         "gradient_speed": 9,
         "quasi": 7,
         "filters": 3,
-        "many": 21,
+        "many": 13,
     },
     "comparisons": {
         "intervals": 2,
