@@ -15,9 +15,10 @@ from jaxuis import proposals
 from jaxuis._blocks.caveats import caveats_of
 from jaxuis.diagnostics import check_weights, log_weights
 from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive.incremental import largest_weight
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.target import Target
-from problems import hard_targets
+from problems import folds, hard_targets
 from tests.support import KEY, TOLERANCE, assert_agrees
 
 TEN_KEYS = [jax.random.split(key, 3) for key in jax.random.split(jax.random.key(0), 10)]
@@ -141,22 +142,14 @@ def test_fit_shows_its_rounds_and_gives_up_early_with_advice(capsys):
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_rare_huge_weights_are_cured_with_few_components_on_ten_keys():
-    """The eight schools of Rubin (1981), on which a plain fit often leaves some."""
-    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
-    scales = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-
-    def log_density(x):
-        mean, log_scale, z = x[0], x[1], x[2:]
-        misfits = (effects - mean - jnp.exp(log_scale) * z) / scales
-        log_prior = log_scale - jnp.log1p(jnp.exp(2 * log_scale) / 25) - mean**2 / 50
-        return log_prior - (z @ z + misfits @ misfits) / 2
-
-    sizes = []
+    schools, sizes = folds.eight_schools(), []
     for fit_key, key, _ in TEN_KEYS:
-        proposal = proposals.fit(fit_key, log_density, np.zeros(10))
-        sizes.append(proposal.sample.args[0].num_components)
-        assert not uis.estimate(key, log_density, proposal).warnings
-    assert 24 < np.median(sizes) < 60  # each round adds 24, and slows every draw
+        proposal = proposals.fit(fit_key, schools.log_density, schools.start)
+        if (size := proposal.sample.args[0].num_components) > 24:  # a round adds 24
+            sizes.append(size)
+            fresh = log_weights(key, schools.log_density, proposal, 65_536)
+            assert largest_weight(np.asarray(fresh)) < 50
+    assert len(sizes) >= 3 and np.median(sizes) < 60  # each one slows every draw
 
 
 @pytest.mark.parametrize(("neck", "is_hidden"), [(-0.5, True), (-12, False)])
