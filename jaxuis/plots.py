@@ -33,7 +33,7 @@ __all__ = [
     "weight_tail",
 ]
 
-_LABELLED_FOLDS = 15
+_LABELLED_FOLDS = 15  # more labels would overlap
 
 
 def meeting_times(times: Any, *, label: str | None = None, ax: Any = None) -> Any:

@@ -15,7 +15,7 @@ from jaxuis._jax.closures import Closure, hoist, vary_like
 from jaxuis._jax.keys import step_randomness
 from jaxuis._jax.loop import while_loop
 
-MAX_REDRAWS = 1000
+MAX_REDRAWS = 1000  # enough unless 99 blocks in 100 are empty
 
 
 def first_nonempty(

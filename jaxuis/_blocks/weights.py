@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxuis._blocks.records import Block, PyTree, Status
 from jaxuis._jax import trees
@@ -108,6 +109,16 @@ def block_status(log_z: Array) -> Array:
     """The status of an estimate that rests on this block alone."""
     status = jnp.where(is_empty(log_z), Status.ZERO_WEIGHTS, Status.OK)
     return jnp.where(is_invalid(log_z), Status.INVALID_WEIGHT, status).astype(jnp.int32)
+
+
+def log_mean_on_host(log_weights: np.ndarray) -> float:
+    """log Ẑ, in float64."""
+    return float(special.logsumexp(log_weights.astype(float), b=1 / len(log_weights)))
+
+
+def largest_weight(log_weights: np.ndarray) -> float:
+    """On the host: the largest weight over the mean weight."""
+    return float(1 / np.mean(np.exp(log_weights - log_weights.max())))
 
 
 def invalid_as_empty(logs: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ from jaxuis._kernels.annealing import (
 from jaxuis._kernels.pimh import Kernel
 from jaxuis._optional import require
 
-_MASS_DRAWS = 8192
+_MASS_DRAWS = 8192  # they give each variance to about 2%
 
 
 def annealed_block(

@@ -34,7 +34,7 @@ from jaxuis._jax.guards import no_derivative
 from jaxuis._jax.keys import geometric, side_key, step_randomness
 from jaxuis._jax.loop import while_loop
 
-MAX_LEVELS = 24
+MAX_LEVELS = 24  # each level doubles the cost, so this bounds the time
 _VARIANTS = ("single_sample", "russian_roulette")
 
 # (average, its number of particles, a log weight to measure against) -> the value

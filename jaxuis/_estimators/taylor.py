@@ -28,10 +28,10 @@ from jaxuis._jax.guards import no_derivative
 from jaxuis._jax.keys import geometric, side_key, step_randomness
 from jaxuis._jax.loop import while_loop
 
-MAX_TERMS = 256
-_PILOT_SIZE = 10
+MAX_TERMS = 256  # ends a series that a poor tuning would make endless
+_PILOT_SIZE = 10  # blocks at a time: enough for a first variance
 _PILOT_ERROR = 0.15  # the relative standard error of Z at which a pilot may stop
-_MAX_PILOT_BLOCKS = 2000
+_MAX_PILOT_BLOCKS = 2000  # bounds the time where the weights have no variance
 _LARGEST_SUM = 1000  # the sum estimates x₀ / Z; only growing terms take it this far
 
 

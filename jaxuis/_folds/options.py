@@ -11,7 +11,7 @@ from jaxuis._jax import checks
 from jaxuis._many.job import MAX_COST
 from jaxuis._many.procedure import Request
 
-MAX_HARD_FOLDS = 1000
+MAX_HARD_FOLDS = 1000  # each is an integral of its own, so this bounds the time
 
 
 @dataclasses.dataclass(frozen=True)

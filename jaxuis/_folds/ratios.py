@@ -22,7 +22,7 @@ from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.model import Model
 from jaxuis._many.wave import stretches
 
-_ORDERS = 1, 2, 4
+_ORDERS = 1, 2, 4  # powers that give the effective sizes of a mean and of its variance
 _SOUND_TAIL = 20  # effective terms in the weights' own variance
 _MOST_SETS = 128  # in one call: a whole pilot
 

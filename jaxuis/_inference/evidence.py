@@ -16,7 +16,7 @@ from jaxuis._jax import checks
 from jaxuis._summaries.summary import Summary
 from jaxuis.diagnostics._model import improper_warning
 
-_DEFAULT_TOLERANCE = 0.01
+_DEFAULT_TOLERANCE = 0.01  # in log Z, so 1% of Z
 
 
 def evidence(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxuis._blocks import outcomes, weights
 from jaxuis._blocks.caveats import caveats_of
@@ -105,8 +104,7 @@ class Pilot(NamedTuple):
     @property
     def log_z(self) -> float:
         """The log of its mean weight."""
-        logs = self.log_weights.astype(float)
-        return float(special.logsumexp(logs, b=1 / len(logs)))
+        return weights.log_mean_on_host(self.log_weights)
 
 
 def run_pilot(

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxuis._blocks.records import AnyProposal
 from jaxuis._blocks.sampler import block_cost
+from jaxuis._blocks.weights import largest_weight
 from jaxuis._inference.pilot import Pilot
 from jaxuis._summaries.summary import Summary
-from jaxuis.proposals._adaptive.incremental import largest_weight
 from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
 
 TYPICAL_BLOCKS = 2.1  # drawn by one replicate

@@ -215,8 +215,15 @@ class Procedure:
         one, sampler, identity = replicates
         # Short runs share one chunk size, and so one compiled program.
         max_chunk = MIN_REPLICATES if size <= 64 * MIN_REPLICATES else size
-        options = 0, None, self.devices, max_chunk, identity
-        return chunks.plan(one, key, size, (sampler,), *options)
+        return chunks.plan(
+            one,
+            key,
+            size,
+            (sampler,),
+            devices=self.devices,
+            max_chunk=max_chunk,
+            identity=identity,
+        )
 
 
 def check_tolerance(tolerance: PyTree) -> None:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_LAST_STREAM = 2**32 - 1
+_LAST_STREAM = 2**32 - 1  # side keys count down from here, away from users' `fold_in`
+# These two define the Threefry cipher.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 

@@ -18,7 +18,7 @@ from jaxuis._jax.compiling import executable
 from jaxuis._jax.sealing import call_sealed
 from jaxuis._jax.trees import PyTree
 
-_HOST_BATCH = 2048
+_HOST_BATCH = 2048  # one shape for every call, so that it compiles once
 
 
 def map_in_memory(function: Closure, items: PyTree) -> PyTree:

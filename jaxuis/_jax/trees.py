@@ -95,6 +95,11 @@ def weighted_sum(weights: Array, values: PyTree) -> PyTree:
     return jax.tree.map(total, as_floats(values, weights.dtype))
 
 
+def matmul(a: Any, b: Any) -> Array:
+    """In full precision. By default, a GPU rounds float32 factors to three digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def all_finite(tree: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]

@@ -19,7 +19,7 @@ from jaxuis._jax import trees
 from jaxuis._jax.batching import map_flat
 from jaxuis._jax.closures import hoist
 
-LEAPFROG_STEPS = 4
+LEAPFROG_STEPS = 4  # few, since the target changes after every move
 
 # move(stage, key, particle) leaves the law of that stage invariant.
 Move = Callable[[Array, Array, PyTree], PyTree]

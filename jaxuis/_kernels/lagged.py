@@ -27,7 +27,7 @@ from jaxuis._kernels.coupled import CoupledInfo, coupled_step
 from jaxuis._kernels.feeding import Chains, Limits, Rules, Run, until_met
 from jaxuis._kernels.pimh import PIMHInfo, accept, kernel_call
 
-MAX_STEPS = 100_000
+MAX_STEPS = 100_000  # chains that never meet end with a status, and do not hang
 
 
 class Move(NamedTuple):

@@ -28,7 +28,7 @@ from jaxuis.proposals._adaptive.refine import match
 from jaxuis.proposals._distributions.elliptical import AnyArray, standard_log_prob
 from jaxuis.proposals._distributions.quasi import polar
 
-SET_SIZE = 32
+SET_SIZE = 32  # quasi-random points in mirrored pairs; a power of two, for balance
 _DEFENSIVE_WIDTH = 2.5  # of a mixture's last component, which covers the tails
 # A batch draws billions of particles, and some overflow. Among this outermost share of
 # the draws, by all but the defensive component, NaN or +inf counts as no density.
@@ -54,7 +54,7 @@ def components(locs: np.ndarray, factors: np.ndarray) -> Components:
 def whiten(xp: Any, parts: Components, points: AnyArray) -> AnyArray:
     """Points of shape (..., d, n), in the units of each component: (..., K, d, n)."""
     offsets = points[..., None, :, :] - parts.locs[..., None]
-    return _product(xp, parts.inverse_factors, offsets)
+    return (np.matmul if xp is np else trees.matmul)(parts.inverse_factors, offsets)
 
 
 def squares(xp: Any, parts: Components, points: AnyArray) -> AnyArray:
@@ -113,7 +113,7 @@ def draw(key_words: Array, counters: Array, parts: Components, df: float) -> Arr
     shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
     radii, normals = call_unfused(flat_polar, shift(call_unfused(words, counters)))
     scales = radii * jax.lax.rsqrt(jnp.sum(normals**2, axis=0))
-    offsets = _product(jnp, parts.factors, normals.swapaxes(0, 1)) * scales[:, None]
+    offsets = trees.matmul(parts.factors, normals.swapaxes(0, 1)) * scales[:, None]
     return parts.locs[..., None] + jnp.concatenate([offsets, -offsets], axis=2)
 
 
@@ -187,7 +187,7 @@ def adapt(
 def _two_moments(weights: Array, values: Array) -> Array:
     """The weighted sums of rows of values, and then of their squares."""
     values = jnp.where(weights[None] > 0, values, 0)
-    return _product(jnp, jnp.concatenate([values, values**2]), weights)
+    return trees.matmul(jnp.concatenate([values, values**2]), weights)
 
 
 def _joined(sets: Array) -> Array:
@@ -197,9 +197,3 @@ def _joined(sets: Array) -> Array:
 
 def _log_mean(logs: Array) -> Array:
     return logs[0] if len(logs) == 1 else jax.vmap(weights.log_mean, 1)(logs)
-
-
-def _product(xp: Any, matrices: AnyArray, points: AnyArray) -> AnyArray:
-    if xp is np:
-        return matrices @ points
-    return jnp.matmul(matrices, points, precision="highest")

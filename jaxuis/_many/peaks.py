@@ -12,7 +12,7 @@ from jaxuis._many import mixtures
 from jaxuis._many.mixtures import Components
 
 _SAME_PEAK = 4  # a squared distance, in standard deviations: one fit covers both
-_ANCHOR_WIDTH = 1.3
+_ANCHOR_WIDTH = 1.3  # over Laplace's, since too narrow a start costs more than too wide
 
 
 class Peaks(NamedTuple):

@@ -18,7 +18,7 @@ from jaxuis.diagnostics._values import check_values
 from jaxuis.diagnostics._weights import check_weights, may_have_heavy_tail
 from jaxuis.proposals._adaptive.refine import particles_for
 
-PILOT_BLOCKS = 32
+PILOT_BLOCKS = 32  # enough for a rough variance, at half of the shortest run
 _ROUNDS, _MIXTURE_ROUNDS = 2, 6  # the parts of a mixture must first spread out
 _MIN_BLOCKS = 8  # in a round of adaptation
 _CLEARLY_EVEN = 0.1  # an effective share that needs no closer look

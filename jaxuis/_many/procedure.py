@@ -22,6 +22,7 @@ from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.summaries import Table
 from jaxuis._summaries.summary import is_dominated
 
+# Tried in turn. They are few, since each size is compiled.
 _NUM_COMPONENTS = 1, 4, MAX_COMPONENTS
 # With fewer, Student's t alone would put one mean in a million over 6 errors off.
 MIN_REPLICATES = 64

@@ -17,7 +17,7 @@ from jaxuis._many.mixtures import Components
 from jaxuis._many.pilot import Pilot
 from jaxuis._many.wave import Wave
 
-_NUM_RADII = 10
+_NUM_RADII = 10  # on a ray, evenly spaced in the log; each costs an evaluation
 _MIN_CONES, _MAX_CONES = 32, 256  # each dimension past two halves what a ray can hit
 # They end at the further of these: in the widest component's scales, or of 1 + |x|.
 _RELATIVE_REACH, _ABSOLUTE_REACH = 300, 30

@@ -18,7 +18,6 @@ _NUM_STARTS = 16  # of the climbs, for each problem
 _FAR = 1e6  # standard deviations, where a proper density has long fallen away
 _PROBES = 7.0 ** np.arange(-8, 8)  # distances at which to look for a peak's width
 _DROP = 2  # in log density, at the edge of a peak
-_MAX_DEAD_ENDS = 4  # searches in a sweep that find nothing new
 
 
 def first_peaks(wave: Wave, start: np.ndarray) -> Peaks:
@@ -58,7 +57,7 @@ def sweep(
     has_new, dead_ends = np.zeros(len(members), bool), np.zeros(len(members), int)
     for _ in range(_NUM_STARTS):
         is_open = modes.is_missed(values - log_q, bounds)
-        rows = np.flatnonzero(is_open.any(axis=1) & (dead_ends < _MAX_DEAD_ENDS))
+        rows = np.flatnonzero(is_open.any(axis=1) & (dead_ends < modes.MAX_DEAD_ENDS))
         if not rows.size:
             break
         best = np.where(is_open, values, -np.inf)[rows].argmax(axis=1)

@@ -24,7 +24,7 @@ from jaxuis._many.mixtures import SET_SIZE, Components
 from jaxuis._many.targets import Targets, in_float64
 from jaxuis.proposals._distributions.elliptical import AnyArray
 
-MAX_COMPONENTS = 16
+MAX_COMPONENTS = 16  # every draw is weighed under each one
 
 
 class Stream(enum.IntEnum):

@@ -22,7 +22,7 @@ from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
 from jaxuis._summaries.summaries import Summaries, Table
 
-_MAX_ROUNDS = 3
+_MAX_ROUNDS = 3  # of climbing and checking; this only bounds the time
 _LEAST_SETS = 512  # in a call of the user's code
 # The default budget of weight evaluations for a run: in all, and the least for a group.
 _TOTAL_COST, _GROUP_COST = 2e8, 2e5

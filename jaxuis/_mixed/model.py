@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
+from jaxuis._jax import trees
 from jaxuis._jax.layout import flatten_position
 from jaxuis._many.model import Arguments, Model, summed
 from jaxuis.proposals._laplace.curvature import value_and_gradient
@@ -74,6 +75,6 @@ class ScoreModel(Model):
 
         both = jnp.concatenate([x, params])
         log_density, slopes = value_and_gradient(joint, both)(both)
-        score = jnp.matmul(units, slopes[len(x) :], precision="highest")
+        score = trees.matmul(units, slopes[len(x) :])
         first = jnp.where(wants_slopes, slopes[: len(x)], x)
         return log_density, jnp.concatenate([first, score])

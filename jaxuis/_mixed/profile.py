@@ -13,6 +13,7 @@ from jaxuis._mixed.surface import Surface
 _FURTHEST, _MOST_ERRORS = 2, 1000
 # The fall that it looks for is above the noise, but where a quadratic still holds.
 _CLEAR_FALL, _SMALL_FALL = 0.5, 2.5
+# These only bound the time.
 _BISECTIONS, _NUM_BLOCKS = 12, 8
 _MADE_UP = 0.75  # the share of a fall that other parameters must recover, on a ridge
 _STRETCHES = 0.7, 1, 1.5  # of their Newton step, whose curvature is that at the top

@@ -18,7 +18,7 @@ from jaxuis._mixed.surface import Anchor, Surface
 _RELATIVE_ERROR = 0.02  # the aim for a standard error, by a measure that errs high
 _ALIKE = 1.6  # a ratio of two standard errors
 _SHORT_STEP = 0.1  # in standard errors, over which they hardly change
-_MAX_SURVEYS, _MOST_BLOCKS = 6, 1024
+_MAX_SURVEYS, _MOST_BLOCKS = 6, 1024  # these only bound the time
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has over twice as much.
 _MOST_BEND = 20

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # a shorter wait needs no bar
 
 
 @contextlib.contextmanager

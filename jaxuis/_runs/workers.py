@@ -65,11 +65,16 @@ class Workers:
         """Every host's rows, given arrays with zeros in those of the others."""
 
         def merged(array: np.ndarray) -> np.ndarray:
-            # As raw bytes, to stay in float64.
-            every = multihost_utils.process_allgather(array.ravel().view(np.uint8))
+            every = from_every_host(array.ravel()).view(np.uint8)
             return np.bitwise_or.reduce(every).view(array.dtype).reshape(array.shape)
 
         return jax.tree.map(merged, arrays) if self.spans_hosts else arrays
+
+
+def from_every_host(vector: np.ndarray) -> np.ndarray:
+    """A row for each host. They travel as raw bytes, to stay in float64."""
+    rows = multihost_utils.process_allgather(vector.view(np.uint8))
+    return np.ascontiguousarray(rows).view(vector.dtype)
 
 
 def _default_device() -> Any:

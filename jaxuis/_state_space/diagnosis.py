@@ -7,7 +7,7 @@ from jax import Array
 from jaxuis._runs.replicate import replicate
 from jaxuis._state_space.filtering import Dynamics, weights_by_time
 
-_RUNS, _PARTICLES = 16, 256
+_RUNS, _PARTICLES = 16, 256  # a small filter is enough to show when it fails
 # A time with so small an effective share of the particles needs thousands of them.
 _COLLAPSED = 0.02
 

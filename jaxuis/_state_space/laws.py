@@ -129,7 +129,7 @@ def marginal_log_prob(
     def component(loc: Array, factor: Array) -> Array:
         # Cut the unseen coordinates loose, as independent ones of scale 1.
         rows = jnp.where(seen[:, None], factor, 0)
-        matrix = jnp.matmul(rows, rows.T, precision="highest") + jnp.diag(~seen)
+        matrix = trees.matmul(rows, rows.T) + jnp.diag(~seen)
         factor, offset = jnp.linalg.cholesky(matrix), jnp.where(seen, vector - loc, 0)
         whitened = jax.scipy.linalg.solve_triangular(factor, offset, lower=True)
         return standard(whitened, jnp.diagonal(factor))

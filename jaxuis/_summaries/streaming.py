@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
 from jaxuis._runs.chunks import Job, plan
 from jaxuis._runs.replicate import Interrupted
+from jaxuis._runs.workers import from_every_host
 from jaxuis._summaries.moments import Moments, measure, merge
 from jaxuis._summaries.summary import Summary, layout_of
 
@@ -124,12 +124,8 @@ def _on_device(device: Any, array: Array) -> np.ndarray:
 
 
 def _across_hosts(local: Moments) -> Moments:
-    """Merge every host's moments. They travel as raw words, to stay in float64."""
-    words = jax.tree.map(lambda vector: vector.view(np.uint32), local)
-    gathered = jax.tree.map(
-        lambda x: np.ascontiguousarray(x).view(float),
-        multihost_utils.process_allgather(words),
-    )
+    """Merge every host's moments."""
+    gathered = jax.tree.map(from_every_host, local)
     hosts = [trees.take(gathered, number) for number in range(jax.process_count())]
     return functools.reduce(merge, [host for host in hosts if host.size])
 

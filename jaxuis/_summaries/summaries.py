@@ -21,7 +21,7 @@ from jaxuis._summaries.text import (
     warning_lines,
 )
 
-_PROBLEMS_SHOWN, _COORDINATES_SHOWN = 6, 3
+_PROBLEMS_SHOWN, _COORDINATES_SHOWN = 6, 3  # so that a table fits a screen
 
 
 class Table(NamedTuple):

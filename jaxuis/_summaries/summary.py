@@ -25,7 +25,7 @@ from jaxuis._summaries.text import (
 from jaxuis.diagnostics import WeightReport
 from jaxuis.diagnostics._meetings import tail_exponent
 
-_FEW_REPLICATES = 30
+_FEW_REPLICATES = 30  # with fewer, a standard error is itself over 13% off
 _DOMINANT_SHARE = 0.25  # of Σ d⁴ / (Σ d²)²: one replicate holds half the variance
 _NOT_INDEPENDENT = (
     "The two runs used the same random numbers, so the standard error is wrong. Give "

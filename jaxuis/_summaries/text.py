@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxuis._jax.layout import Layout
 
-MAX_ROWS = 40
-_LABELS_NAMED = 5
+MAX_ROWS = 40  # so that a table fits a screen
+_LABELS_NAMED = 5  # in a warning, which should stay a sentence
 
 
 def name_labels(labels: np.ndarray, chosen: np.ndarray) -> str:

@@ -15,9 +15,9 @@ from scipy import special
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
 
-_ALARM = 6  # in standard deviations: 2 false alarms in 10⁹ for each statistic
-_MAX_COORDINATES = 256
-_NUM_STEPS = 6
+ALARM = 6  # in standard deviations: 2 false alarms in 10⁹ for each statistic
+_MAX_COORDINATES = 256  # that are watched; this bounds time and memory
+_NUM_STEPS = 6  # of Metropolis, over which a wrong density's drift adds up
 _LEAK = 1e-3  # of the target's mass
 
 OnHost = Callable[[PyTree], np.ndarray]
@@ -129,7 +129,7 @@ def _drifts(step: _Step, start: PyTree, log_prob: OnHost) -> bool:
         points, log_q = _where(moves, (proposed, new_log_q), (points, log_q))
     changes = _changes(_columns(start, first_log_q), _columns(points, log_q))
     return bool(
-        np.any(changes.sum(axis=0) ** 2 > _ALARM**2 * np.sum(changes**2, axis=0))
+        np.any(changes.sum(axis=0) ** 2 > ALARM**2 * np.sum(changes**2, axis=0))
     )
 
 

@@ -14,6 +14,7 @@ from jaxuis._jax.data import read_array
 from jaxuis._kernels.lagged import MAX_STEPS, lagged_chains
 from jaxuis._runs.replicate import replicate
 
+# Meeting times to fit a tail to: as few as give a steady exponent, and the least.
 _TAIL_SIZE, _MIN_EXCEEDANCES = 200, 50
 
 

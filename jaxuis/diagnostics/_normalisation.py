@@ -12,9 +12,8 @@ from scipy import linalg
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
 from jaxuis._jax.layout import Layout, as_rows
-from jaxuis.diagnostics._agreement import OnHost, is_discrete, is_on_a_sphere
+from jaxuis.diagnostics._agreement import ALARM, OnHost, is_discrete, is_on_a_sphere
 
-_ALARM = 6  # in standard errors
 _MAX_SIZE = 128  # beyond this, a fitted normal hardly overlaps the proposal
 _FLAT = 1e-4  # a correlation matrix with a smaller eigenvalue: a simplex or the like
 
@@ -85,4 +84,4 @@ def _differ(first: np.ndarray, second: np.ndarray) -> bool:
     """The pooled variance keeps a few nonzero terms from raising an alarm."""
     pooled = np.concatenate([first, second])
     variance = np.mean(pooled**2) * (1 / len(first) + 1 / len(second))
-    return bool((first.mean() - second.mean()) ** 2 > _ALARM**2 * variance)
+    return bool((first.mean() - second.mean()) ** 2 > ALARM**2 * variance)

@@ -10,7 +10,7 @@ from jaxuis._blocks.records import PyTree, Status
 from jaxuis._jax.layout import as_rows
 from jaxuis.diagnostics._weights import check_weights, default_tail_length, pareto_k
 
-_MAX_TAIL_FITS = 512
+_MAX_TAIL_FITS = 512  # coordinates, the worst first; this bounds the time
 # Above ½, because a growing f makes a tail look heavier than it ends up. Intervals
 # still cover at ½.
 _HEAVY_SHAPE = 0.6

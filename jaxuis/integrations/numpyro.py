@@ -31,7 +31,7 @@ __all__ = [
     "leave_one_out",
 ]
 
-_MOMENT_DRAWS = 4096
+_MOMENT_DRAWS = 4096  # they give each variance to a few percent
 
 
 class Posterior(NamedTuple):

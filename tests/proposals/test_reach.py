@@ -13,9 +13,9 @@ from scipy import stats
 import jaxuis as uis
 from jaxuis import proposals
 from jaxuis._blocks.caveats import caveats_of
+from jaxuis._blocks.weights import largest_weight
 from jaxuis.diagnostics import check_weights, log_weights
 from jaxuis.proposals._adaptive import mixtures
-from jaxuis.proposals._adaptive.incremental import largest_weight
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.target import Target
 from problems import folds, hard_targets

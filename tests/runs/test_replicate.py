@@ -82,13 +82,7 @@ def test_a_thousand_calls_with_new_args_trace_and_compile_once():
 def test_chunks_are_sized_from_the_memory_of_a_replicate(monkeypatch):
     def chunk(size):
         return chunks.plan(
-            lambda key: jax.random.normal(key, (size,)).sum(),
-            KEY,
-            10**7,
-            (),
-            0,
-            None,
-            None,
+            lambda key: jax.random.normal(key, (size,)).sum(), KEY, 10**7
         ).chunk
 
     on_cpu = chunk(10_000)

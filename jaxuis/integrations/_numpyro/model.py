@@ -31,7 +31,7 @@ OURS = "_jaxuis_"
 JACOBIAN, VOLUME = f"{OURS}jacobian_", f"{OURS}volume_"
 NEAR, BOUNDS = f"{OURS}near_", f"{OURS}bounds_"
 
-_NUM_PROBES = 512
+_NUM_PROBES = 512  # draws, enough to tell a spread from half of it
 _UNCONSTRAIN = "Pass NumPyro's own draws through Posterior.unconstrain first."
 
 

@@ -26,7 +26,7 @@ from jaxuis.integrations._numpyro import supports
 from jaxuis.integrations._numpyro.model import BOUNDS, OURS, Model, Position
 
 _RADII = 2.0, 5.0, 12.0, 30.0  # of the search for a start; NUTS uses the first
-_TRIES_FOR_EACH = 256
+_TRIES_FOR_EACH = 256  # they find a support that fills 2% of the box
 
 
 def read(run: Callable[[], Any]) -> tuple[Model, Position]:

@@ -14,7 +14,7 @@ from jaxuis._jax.layout import as_rows
 from jaxuis._jax.memory import HostMap
 
 _TOLERANCE = 1e-3  # of the mass, or of f's standard deviation
-_NUM_PROBES = 256
+_NUM_PROBES = 256  # draws, enough for an error's order of magnitude
 
 
 def check_sites(

@@ -21,7 +21,7 @@ from jaxuis._blocks.supports import base_support
 
 _WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
 _NEAR = 64  # in floats from a bound
-_ROUND_TRIP_ERROR = 0.02
+_ROUND_TRIP_ERROR = 0.02  # through a bijection and back: more than mere rounding
 
 
 class Placed(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxuis._blocks.weights import largest_weight
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import HostMap
 from jaxuis.diagnostics import check_weights
@@ -47,11 +48,6 @@ def may_have_huge_weights(log_weights: np.ndarray, size: int) -> bool:
         largest_weight(ordered) > _LARGE_WEIGHT
         and check_weights(bulk).ess_fraction > _SOUND_BULK
     )
-
-
-def largest_weight(log_weights: np.ndarray) -> float:
-    """Over the mean weight."""
-    return float(1 / np.mean(np.exp(log_weights - log_weights.max())))
 
 
 def cover_large_weights(target: Target, first: Elliptical) -> Elliptical | None:

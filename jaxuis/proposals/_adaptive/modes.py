@@ -37,13 +37,13 @@ _STARTS = 256  # in a sweep; one batch, which finds a basin that holds 2% of the
 _RELATIVE_SCALES, _ABSOLUTE_SCALES = (3, 10, 30, 100), (1, 3, 10, 30)
 _LIGHTEST_MODE = 16  # in log mass below the heaviest: 10⁻⁷, which no run could resolve
 _UNCOVERED = 20  # the weight at a mode, over the mean weight, if no component is there
-_NOTICEABLE = 1e-5  # a share of the mass that a long run could resolve
+_WORTH_COVERING = 1e-5  # of the mass: a tenth of what a long run could resolve
 _SAME_MODE = 1.0  # a squared distance, in standard deviations
 _FAR_AWAY = 1e10  # a search that ends beyond this was running off to infinity
 # These only bound the time.
 _MAX_SWEEPS, _MAX_MODES = 6, 128
 _CLIMB_STEPS, NEWTON_STEPS = 60, 30
-_MAX_DEAD_ENDS = 4  # searches by Newton in a sweep that find nothing new
+MAX_DEAD_ENDS = 4  # searches by Newton in a sweep that find nothing new
 
 
 class Mode(NamedTuple):
@@ -79,7 +79,8 @@ class Peak(NamedTuple):
 
 def is_missed(log_weights: np.ndarray | float, log_masses: np.ndarray) -> np.ndarray:
     """Whether a proposal misses these modes, given their weights and masses over Z."""
-    return (log_weights > math.log(_UNCOVERED)) & (log_masses > math.log(_NOTICEABLE))
+    has_mass = log_masses > math.log(_WORTH_COVERING)
+    return has_mass & (log_weights > math.log(_UNCOVERED))
 
 
 @dataclasses.dataclass
@@ -214,7 +215,7 @@ class Search:
         order = np.argsort(-values)[: np.count_nonzero(values > -np.inf)]
         points, values, dead_ends = points[order], values[order], 0
         visited = [(peak.position, peak.log_density) for peak in self.found]
-        while len(points) and dead_ends < _MAX_DEAD_ENDS:
+        while len(points) and dead_ends < MAX_DEAD_ENDS:
             for place, value in visited:
                 is_apart = self._has_valley(points, values, place, value)
                 points, values = points[is_apart], values[is_apart]

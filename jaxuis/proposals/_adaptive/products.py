@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxuis._jax import trees
 from jaxuis.proposals._distributions.elliptical import Elliptical, standard_log_prob
 
 _MIN_ROWS = 4096  # with fewer, a call's fixed cost is most of its time
@@ -122,7 +123,7 @@ def higher_moments(
 
 def _whiten(points: Array, component: Component) -> Array:
     offsets = points - component.loc[None]
-    return jnp.matmul(offsets, component.inverse_factor.T, precision="highest")
+    return trees.matmul(offsets, component.inverse_factor.T)
 
 
 def _squares(points: Array, component: Component) -> Array:
@@ -137,4 +138,4 @@ def _joint(squares: Array, component: Component) -> Array:
 
 def _moments(white: Array, weights: Array) -> tuple[Array, Array]:
     weighted = white * weights[:, None]
-    return weighted.sum(axis=0), jnp.matmul(weighted.T, white, precision="highest")
+    return weighted.sum(axis=0), trees.matmul(weighted.T, white)

@@ -15,6 +15,7 @@ from jaxuis._blocks.sampler import prepare
 from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import vary_like
 from jaxuis._jax.compiling import compiled
+from jaxuis._jax.trees import matmul
 from jaxuis.proposals._distributions.elliptical import (
     Diagonal,
     Elliptical,
@@ -24,6 +25,7 @@ from jaxuis.proposals._distributions.elliptical import (
 )
 from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
 
+# Enough for a few dimensions' moments, and no more than a round of `fit` draws.
 _MIN_PARTICLES, _MAX_PARTICLES = 256, 16_384
 
 
@@ -97,7 +99,7 @@ def _refine(
         sampler, key = prepare(key, log_density, current, None, count)
         particles, log_weights = sampler.particles(key)
         points = jax.vmap(law.layout.flatten, out_axes=1)(particles)
-        whitened = _product(law.inverse_factors[0], points - law.locs[0][:, None])
+        whitened = matmul(law.inverse_factors[0], points - law.locs[0][:, None])
         loc, factor = match(law.locs[0], law.factors[0], whitened, log_weights)
         is_invalid = weights.is_invalid(weights.log_mean(log_weights))
         return from_factor(loc, factor, law.layout, df), is_invalid
@@ -129,14 +131,14 @@ def match(
     step = shares.sum() / (1 + (size + 2) * jnp.sum(shares**2))
     mean = jnp.sum(shares[None] * whitened, axis=1)
     spread = jnp.sqrt(shares)[None] * (whitened - mean[:, None])
-    matched = (width * _width(size)) ** 2 * _product(spread, spread.T)
+    matched = (width * _width(size)) ** 2 * matmul(spread, spread.T)
     scale = (1 - step) * jnp.eye(size, dtype=loc.dtype) + step * matched
     change = jnp.linalg.cholesky(scale)
     # Rounding can spoil the factor of a very thin cloud.
     change = jnp.where(
         jnp.isfinite(change).all(), change, jnp.eye(size, dtype=loc.dtype)
     )
-    return loc + step * _product(factor, mean), _product(factor, change)
+    return loc + step * matmul(factor, mean), matmul(factor, change)
 
 
 def heavy_df(size: int) -> int:
@@ -154,10 +156,6 @@ def particles_for(size: int) -> int:
 def _width(size: int) -> float:
     """The scale over the target's. More keeps weights small, but wastes draws."""
     return 1 + 2 / (size + 1)
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def _one_component(proposal: Proposal) -> Elliptical:

@@ -4,10 +4,9 @@ import dataclasses
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxuis._blocks.records import LogDensity, PyTree
-from jaxuis._blocks.weights import invalid_as_empty
+from jaxuis._blocks.weights import invalid_as_empty, log_mean_on_host
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.memory import HostMap
@@ -38,7 +37,7 @@ class Draws:
         return self.log_target - self.log_prob(self.proposal)
 
     def log_z(self) -> float:
-        return special.logsumexp(self.log_weights(), b=1 / len(self.points))
+        return log_mean_on_host(self.log_weights())
 
 
 class BoundingBox:

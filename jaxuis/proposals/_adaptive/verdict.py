@@ -20,7 +20,7 @@ from jaxuis.proposals._adaptive.target import Draws, Target
 FROM_FIT = "From proposals.fit: "  # before a warning about the weights
 # Shares of the target's mass.
 _UNRESOLVABLE = 1e-6  # no run could resolve it
-_NOTICEABLE = 1e-4  # a long run could
+NOTICEABLE = 1e-4  # a long run could
 _HARMFUL = 2e-3  # a run with default settings would
 
 
@@ -88,7 +88,7 @@ def _nan_level(tails: Survey, draws: Draws, on_nan: str) -> float | None:
 
 def _lost_mass_warnings(tails: Survey, on_nan: str) -> list[str]:
     messages = []
-    if tails.undefined > (_NOTICEABLE if on_nan == "empty" else _UNRESOLVABLE):
+    if tails.undefined > (NOTICEABLE if on_nan == "empty" else _UNRESOLVABLE):
         cure = "Make it finite there, or -inf if that is outside its support."
         if on_nan != "empty":
             cure += (
@@ -99,7 +99,7 @@ def _lost_mass_warnings(tails: Survey, on_nan: str) -> list[str]:
             f"{tails.undefined:.1g} of the target's mass, which no estimate can "
             f"include. {cure}"
         )
-    if tails.fenced > _NOTICEABLE:
+    if tails.fenced > NOTICEABLE:
         messages.append(
             f"About {tails.fenced:.1g} of the target's mass may lie beyond the fence "
             "that keeps its solver from wild points. Pass fence=False to proposals.fit."

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from scipy import special
 
 from jaxuis._blocks.caveats import Caveats, caveats_of
 from jaxuis._blocks.distributions import as_component, refuse_weighted
 from jaxuis._blocks.records import AnyProposal, LogDensity, WeightedProposal
 from jaxuis._blocks.sampler import Sampler, prepare
+from jaxuis._blocks.weights import log_mean_on_host
 from jaxuis._jax import checks, trees
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.layout import flatten_position
@@ -292,7 +292,7 @@ def _add_stages(smc: AdaptiveSMC, found: PilotRun, max_stages: int) -> Trial:
         points, log_weights = (np.asarray(x, float) for x in (points, log_weights))
         share = report.ess / max(_num_in_support(log_weights), 1)
         if (share >= _GOOD_ESS and not report.warnings) or count == max_stages:
-            log_z = special.logsumexp(log_weights, b=1 / _TRIAL_RUNS)
+            log_z = log_mean_on_host(log_weights)
             is_live = log_weights > -np.inf
             return Trial(path, report, points[is_live], log_weights[is_live], log_z)
         # That share is about exp(-variance), and the variance falls as 1 / stages.

@@ -18,10 +18,10 @@ from jaxuis._jax.closures import has_open_ended_work
 from jaxuis.proposals._adaptive import mixtures
 from jaxuis.proposals._adaptive.modes import Peak, Search
 from jaxuis.proposals._adaptive.target import Target
+from jaxuis.proposals._adaptive.verdict import NOTICEABLE
 from jaxuis.proposals._annealing.smc import AdaptiveSMC, Trial
 from jaxuis.proposals._distributions.elliptical import Elliptical, default_df
 
-_NOTICEABLE = 1e-4  # a share of the mass that a long run could resolve
 _SURELY_MET = 0.01  # a region with this share of the mass holds ten runs of a trial
 _DRAWS = 1024  # for the mass near a mode, whose order of magnitude is enough
 
@@ -46,7 +46,7 @@ def missed_modes(
         return None  # the search's wild points could hang a solver
     if not len(trial.points):
         return None  # no run has weight, which has its own warning
-    search, limit = _search(smc, sampler, starts, trial), _NOTICEABLE
+    search, limit = _search(smc, sampler, starts, trial), NOTICEABLE
     empty = [p for p in search.peaks if not np.any(_is_near(p, trial.points))]
     log_masses = [p.log_mass for p in empty]
     if empty and len(search.peaks) == 1:

@@ -14,7 +14,7 @@ from jaxuis._jax.guards import no_derivative
 from jaxuis._jax.layout import Layout
 from jaxuis._kernels import annealing
 from jaxuis._optional import require
-from jaxuis.proposals._distributions.elliptical import Elliptical
+from jaxuis.proposals._distributions.elliptical import AnyArray, Elliptical
 
 # A stage starts the kernel, takes its leapfrog steps, and weighs.
 STAGE_COST = annealing.LEAPFROG_STEPS + 2
@@ -50,7 +50,7 @@ class Path:
         def move(stage: Array, key: Array, particle: PyTree) -> PyTree:
             stretch = stage * len(self.factors) // self.num_stages
             size_key, key = jax.random.split(key)
-            size = draw_step_size(size_key, self.log_steps[stretch])
+            size = step_size_at(jax.random.uniform(size_key), self.log_steps[stretch])
             beta, factor = self.beta_at(stage), self.factors[stretch]
             hmc = HMCMove(sampler, self.layout, self.regions)
             return hmc.step(key, particle, beta, factor, size)[0]
@@ -66,10 +66,10 @@ class Path:
         return jnp.where(stage >= self.num_stages, 1, beta)
 
 
-def draw_step_size(key: Array, log_quantiles: Array) -> Array:
+def step_size_at(uniform: AnyArray, log_quantiles: AnyArray, xp: Any = jnp) -> Any:
     """At random, since a size that depended on the position would bias the move."""
-    places = jnp.linspace(0, 1, len(log_quantiles))
-    return jnp.exp(jnp.interp(jax.random.uniform(key), places, log_quantiles))
+    places = xp.linspace(0, 1, len(log_quantiles))
+    return xp.exp(xp.interp(uniform, places, log_quantiles))
 
 
 class HMCMove(NamedTuple):
@@ -93,7 +93,7 @@ class HMCMove(NamedTuple):
         origin = self.layout.flatten(annealing.widened(particle))
 
         def place(offset: Array) -> PyTree:
-            step = jnp.matmul(factor, offset, precision="highest")
+            step = trees.matmul(factor, offset)
             return trees.cast_like(self.layout.unflatten(origin + step), particle)
 
         hmc = require("blackjax").hmc(

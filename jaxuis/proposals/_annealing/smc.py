@@ -35,7 +35,7 @@ from jaxuis._jax.memory import map_in_memory
 from jaxuis.diagnostics import WeightReport, effective_sample_size
 from jaxuis.proposals._adaptive import em
 from jaxuis.proposals._adaptive.pmc import tempering_exponent
-from jaxuis.proposals._annealing.path import STAGE_COST, HMCMove, Path
+from jaxuis.proposals._annealing.path import STAGE_COST, HMCMove, Path, step_size_at
 from jaxuis.proposals._distributions.elliptical import DEFAULT_DF, Elliptical
 
 # The spread of a stage is the standard deviation of its incremental log weights.
@@ -117,7 +117,7 @@ class AdaptiveSMC:
             log_steps = self._step_sizes(move, points, betas[-1], factor, log_steps)
             kernels.append((factor, log_steps))
             for _ in range(_MOVES if betas[-1] < 1 else _LAST_MOVES):
-                sizes = self._draw_sizes(log_steps)
+                sizes = step_size_at(self.rng.random(self.count), log_steps, np)
                 points, log_weights, _ = move(points, betas[-1], factor, sizes)
             self.advance(1)
         path = self._freeze(base, regions, betas, spreads, kernels)
@@ -191,10 +191,6 @@ class AdaptiveSMC:
         # The narrowest place of all is as far again beyond those that were seen.
         quantiles[0] -= np.median(quantiles) - quantiles[1]
         return quantiles
-
-    def _draw_sizes(self, log_steps: np.ndarray) -> np.ndarray:
-        places = np.linspace(0, 1, len(log_steps))
-        return np.exp(np.interp(self.rng.random(self.count), places, log_steps))
 
     def _freeze(
         self,

@@ -75,7 +75,7 @@ class Elliptical:
     def place(self, noise: Array, picks: Array | None = None) -> PyTree:
         """Move standard draws to the components in `picks`, or to the only one."""
         if picks is None:
-            offsets = jnp.matmul(noise, self.factors[0].T, precision="highest")
+            offsets = trees.matmul(noise, self.factors[0].T)
             return self.layout.unflatten(self.locs[0][None] + offsets)
         if self.num_components > self.size:
             offsets = jnp.sum(self.factors[picks] * noise[:, None, :], axis=-1)

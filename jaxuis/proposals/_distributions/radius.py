@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import fft, special
 
-_NUM_NODES = 256
+_NUM_NODES = 256  # ample: the series is then cut where its terms are only rounding
 
 
 def radius(tail: Any, dimension: int, df: float, xp: Any = jnp) -> Any:

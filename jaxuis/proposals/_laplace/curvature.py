@@ -11,7 +11,7 @@ from jaxuis._jax.closures import hoist
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import map_in_memory
 
-_DIFFERENCE_STEP = 0.05
+_DIFFERENCE_STEP = 0.05  # in standard deviations; long, to rise above a solver's noise
 
 
 def expand(

@@ -25,10 +25,12 @@ from jaxuis._jax.loop import while_loop
 from jaxuis.proposals._distributions.elliptical import check_df, default_df, from_factor
 from jaxuis.proposals._laplace.curvature import expand
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 200  # ends the search on a target that has no mode
+# The line search tries these multiples of Newton's step, all in one batch.
 _STEP_SIZES = (2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4)
 _CURVATURE_TOLERANCE = 0.15  # how far a settled Hessian may be from the last one
 _NEAR_MODE = 0.01  # squared distance to the mode, in standard deviations
+# Steps for the basis to grow, in case a flat direction is only wide.
 _FLAT_PATIENCE = 12
 
 
