@@ -32,7 +32,6 @@ _MAX_SIZE = 32  # in more dimensions, a hundred local components cover next to n
 # What it does.
 _ROUNDS, _DRAWS, _NEW_COMPONENTS = 5, 65_536, 24  # the last two in each round
 COST = (_ROUNDS + 1) * _DRAWS  # the most evaluations of the density
-_CURED = _HUGE_WEIGHT / 2  # ends the rounds, since each component slows every draw
 _SHARE = 0.4  # of the new components together, so that the bulk loses less than half
 _WIDTH = 1.2  # of one, over what the curvature says, so that neighbours overlap
 _SEARCH_WIDTH = 1.3  # they are wider still while they look for the next large weights
@@ -77,8 +76,8 @@ def cover_large_weights(target: Target, first: Elliptical) -> Elliptical | None:
         draws = target.draw(mixture if number == _ROUNDS else wider, _DRAWS)
         log_weights = draws.log_target - draws.log_prob(mixture)
         largest.append(largest_weight(log_weights))
-        if largest[-1] < _CURED and not had_warning:
-            break
+        if largest[-1] < _LARGE_WEIGHT and not had_warning:
+            break  # more components would only slow every draw
     # Half a cure would only hide the warning: a funnel's neck goes on beyond each new
     # component. So weights that had one must stay small in two rounds running.
     helps = max(largest[-2:]) < _HUGE_WEIGHT if had_warning else largest[-1] < before
