@@ -144,6 +144,34 @@ def test_laplace_on_raw_covariates_with_a_correlation_of_five_nines(wide):
     np.testing.assert_allclose(factor, np.linalg.cholesky(covariance), rtol=0.02)
 
 
+# A density, a start, and the mode and standard deviation of the Laplace fit.
+AWKWARD = {
+    "huge steps and values": (lambda x: 1e7 * x - jnp.exp(x), 0, 16.118096, 3.16e-4),
+    "between two floats": (lambda x: -((10 * (x - 1e6) - 0.3) ** 2) / 2, 1e6, 1e6, 0.1),
+    "so wide that it looks flat": (lambda x: -((x / 1e6) ** 2) / 2, 0, 0, 1e6),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_laplace_at_the_limits_of_float32(name):
+    log_density, start, mode, scale = AWKWARD[name]
+    info = proposals.laplace(log_density, start).info
+    assert abs(float(info.mode) - mode) < 0.05 * scale
+    assert info.scale_factor.item() == pytest.approx(scale, rel=0.05)
+
+
+def test_laplace_gives_a_solver_no_wild_point():
+    seen = []
+
+    def log_density(x):  # Newton's first step from 0 is 999 long
+        jax.debug.callback(seen.append, x)
+        return 1000 * x - jnp.exp(jax.lax.while_loop(lambda y: y > 1e9, jnp.log, x))
+
+    mode = proposals.laplace(log_density, 0).info.mode
+    assert mode == pytest.approx(math.log(1000), abs=1e-3)
+    assert max(seen) < 20
+
+
 FAILURES = {
     "unbounded": (lambda x: x[0] - x[1] ** 2, "NO_MODE"),
     "never reached": (

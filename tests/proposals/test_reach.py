@@ -88,6 +88,7 @@ RELATIVES = {
         [0.6, 0.4], [np.full(30, 2), np.full(30, -1)], [0.4, 0.4]
     ),
     "large units": normals([0.5, 0.5], [np.zeros(2), np.array([3e4, 1e4])], [1e3, 1e3]),
+    "small units": normals([0.5, 0.5], [np.zeros(2), np.array([3, 1])], [1e-3, 1e-3]),
 }
 
 
@@ -102,6 +103,27 @@ def test_other_pairs_of_modes(name):
         KEY, log_density, proposal, lambda x: x[0], quasi_random=False
     )
     assert_agrees(summary, mean[0])
+
+
+@pytest.mark.slow
+def test_a_mirror_image_is_found_beyond_the_reach_of_random_starts():
+    centre = np.full(30, 30.0)
+    log_density, _ = normals([0.5, 0.5], [centre, -centre], [0.3, 0.3])
+    assert len(proposals.fit(KEY, log_density, centre).info.modes) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_light_mode_stays_covered_while_a_curved_one_is_fitted_on_ten_keys():
+    far, normal = np.array([60.0, -60.0]), jax.scipy.stats.norm.logpdf
+
+    def log_density(x):  # normalised, so that the mean weight is 1
+        banana = normal(x[0]) + normal(x[1], x[0] ** 2, 0.2)
+        return jnp.logaddexp(banana, np.log(1e-4) + normal(x, far, 0.01).sum())
+
+    for key, *_ in TEN_KEYS:
+        proposal = proposals.fit(key, log_density, np.ones(2), other_starts=[far])
+        assert log_density(far) < proposal.log_prob(far)
 
 
 @pytest.mark.slow
