@@ -167,9 +167,7 @@ def _candidates(
 
         laws = rounds[-1].proposal, candidate.defended()
         old, new = (mixtures.log_prob(law, sample.points) for law in laws)
-        # The new fit has seen these points, which flatters it by about this much.
-        overfit = num_parameters / sample.ess
-        is_settled = sample.weights @ (new - old) < _SETTLED_GAIN + overfit
+        is_settled = sample.weights @ (new - old) < _SETTLED_GAIN
         rounds = [*rounds[1 - _POOLED_ROUNDS :], target.draw(laws[1])]
         yield candidate, rounds[-1].log_weights(), is_settled
 

@@ -41,12 +41,9 @@ def survey(target: Target, draws: Draws) -> Survey:
     log_z = draws.log_z()
     rng, num_shells = target.rng, len(_TAILS) - 1
     num_rays = target.num_draws // num_shells
-    # The wide components have small shares, but it is they that reach far.
-    chances = np.sqrt(proposal.shares) / np.sqrt(proposal.shares).sum()
-    picks = rng.choice(len(chances), num_rays, p=chances)
+    picks = rng.choice(proposal.num_components, num_rays, p=proposal.shares)
     widths = -np.diff(_TAILS)
     tails = _TAILS[:-1] - widths * rng.random((num_rays, num_shells))
-    masses = np.outer(proposal.shares[picks] / chances[picks] / num_rays, widths)
     directions = mixtures.directions(proposal, rng, picks)
     points = (
         proposal.locs[picks, None]
@@ -72,7 +69,7 @@ def survey(target: Target, draws: Draws) -> Survey:
         log_weights[:, shell] = last_log_weight
 
     weights = np.exp(np.minimum(log_weights, 100))
-    shares = masses * weights
+    shares = weights * widths / num_rays
     regions = is_nan, is_unknown & ~is_nan, ~is_unknown & (tails < _OUT_OF_REACH)
     undefined, fenced, far = (float(shares[region].sum()) for region in regions)
     return Survey(

@@ -40,7 +40,6 @@ _MIN_STAGES, _MIN_STAGES_IF_CURVED = 4, 64
 # Starting again from a mixture that is fitted to the pilot's last particles.
 _MAX_REFITS, _MAX_COMPONENTS = 5, 16  # these only bound the time
 _CLEARLY_CURVED = 0.2  # a gain in mean log density that pays for a mixture's moves
-_LOW_BARRIER = 1.0  # no other start could gain much
 _WORTH_CHANGING = 0.8  # of the barrier: it saves a third of the stages
 
 
@@ -194,7 +193,7 @@ def _nan_warning(smc: AdaptiveSMC, sampler: Sampler, found: PilotRun) -> list[st
 
 def _shortened(smc: AdaptiveSMC, sampler: Sampler, first: PilotRun) -> PilotRun:
     """The way from a mixture fitted at the end of the first, if it is much shorter."""
-    if first.barrier < _LOW_BARRIER or caveats_of(first.path.base).is_restricted:
+    if caveats_of(first.path.base).is_restricted:
         return first
     found = first
     # Each pilot reaches a little further into curved tails than the last. After only
