@@ -74,6 +74,13 @@ def test_the_gradient_is_unbiased_for_a_density_that_it_was_not_tuned_on(hasty):
         jax.grad(lambda a: hasty.draw(KEY, lambda p: log_gammas(p, a), 2)[1].sum())(4.0)
 
 
+@pytest.mark.exhaustive
+def test_a_start_that_no_refit_betters_is_kept():
+    exact = proposals.normal(np.zeros(2))
+    sampler = proposals.annealed(TUNE_KEY, lambda x: -x @ x / 2, exact)
+    assert not sampler.info.is_refitted
+
+
 def test_it_lowers_for_a_gpu(hasty):
     def one(key):
         return uis.log_normalizer(key, log_gammas, hasty, num_particles=2)
