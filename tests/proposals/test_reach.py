@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxuis import proposals
 from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.weights import largest_weight
 from jaxuis.diagnostics import check_weights, log_weights
-from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive import mixtures, pmc
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.target import Target
 from problems import folds, hard_targets
@@ -159,6 +160,26 @@ def test_fit_shows_its_rounds_and_gives_up_early_with_advice(capsys):
         )
     assert proposal.info.num_rounds < 15
     assert "effective sample size" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected_rounds"),
+    [([1, 1, 2, 2, 4, 4, 8, 8, 16], 10), ([1] * 9, 7), ([1, 2] * 4 + [1], 8)],
+    ids=["growing", "stuck", "splitting and merging"],
+)
+def test_a_hopeless_fit_goes_on_only_while_it_grows(
+    sizes, expected_rounds, monkeypatch
+):
+    """Nine rounds with one dominant weight, as on a curved target; then a good one."""
+    one = mixtures.single(np.zeros(1), np.eye(1), 10)
+    even, uneven = np.zeros(1000), np.r_[20.0, np.zeros(999)]
+    rounds = [
+        (pmc.Candidate(mixtures.blend([(1, one)] * size), one), weights, True)
+        for size, weights in zip([*sizes, 16], [uneven] * 9 + [even], strict=True)
+    ]
+    monkeypatch.setattr(pmc, "_candidates", lambda *_: rounds)
+    _, num_rounds = pmc.adapt(Mock(), one, None, 50, 32, Mock())
+    assert num_rounds == expected_rounds
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ _SETTLED_GAIN = 0.3  # in mean log density; with less, only more components can 
 _GOOD_ESS = 0.4  # even a perfect proposal would then save only a factor of 2.5
 _HOPELESS_ESS = 0.01  # where `WeightReport` warns
 FEW_DRAWS = 10  # an effective size below this says nothing
-_PATIENCE = 6  # rounds with no gain: enough for five splits, from one component to 32
+_PATIENCE = 6  # rounds with no gain; the ESS of one round is noisy
 
 
 def degrees_of_freedom(size: int) -> list[float]:
@@ -101,7 +101,7 @@ def adapt(
     if at_modes:
         rounds.append(target.draw(at_modes.defended()))
         best_score = _score(check_weights(rounds[-1].log_weights()))
-    bar, waited = -np.inf, 0.0
+    bar, waited, most_components = -np.inf, 0.0, 1
     candidates = _candidates(target, rounds, at_modes, max_components)
     for number, (candidate, log_weights, is_settled) in enumerate(candidates, start=1):
         report = check_weights(log_weights)
@@ -110,9 +110,12 @@ def adapt(
         quantile, next_bar = _quantile_and_bar(log_weights, is_near_mode=bool(at_modes))
         is_climbing = quantile >= bar
         bar = next_bar if is_climbing else bar
+        # Or not at all: a curved target may need several splits before its ESS stirs.
+        is_growing = candidate.core.num_components > most_components
+        most_components = max(most_components, candidate.core.num_components)
         is_hopeless = best_score < _HOPELESS_ESS
         is_better = score > max(1.1 * best_score, 3 * FEW_DRAWS / count)
-        if is_better or (is_hopeless and is_climbing):
+        if is_better or (is_hopeless and (is_climbing or is_growing)):
             waited = 0
         else:  # noise alone can keep a fit from settling, so that only buys time
             waited += 1 if is_settled or is_hopeless else 0.5
