@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxuis as uis
-from tests.programs import store, store_format_2
+from tests.programs import store, store_format_2, store_format_3
 from tests.support import KEY, ROOT, modules_named, run_python
 
 FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
@@ -52,6 +52,16 @@ def test_format_2_opens_whole_and_can_be_used():
     proposals, old, _ = stored["added"]
     new = uis.evidence(KEY, store.log_density, proposals["fenced"])
     assert abs(new.mean - old.mean) < 0.01 and not new.merge(old).warnings
+
+
+def test_format_3_opens_whole_and_can_be_compared():
+    stored = pickle.loads(FORMAT_1.with_stem("format_3").read_bytes())
+    again = pickle.dumps(stored)
+    assert modules_named(again) == {"jaxuis._stored"}
+    for results in (stored["results"], pickle.loads(again)["results"]):
+        numbers, text = store_format_3.observe(**results)
+        np.testing.assert_allclose(numbers, stored["seen"][0], rtol=1e-12)
+        assert text == stored["seen"][1] and "Warning" in text
 
 
 @pytest.mark.slow
