@@ -73,12 +73,7 @@ class Ratios:
         self._shared, self.dtype = trees.as_jax(model.shared), model.start.dtype
         self._num_folds = len(folds)
         traced = hoist(terms, model.start, self._shared)
-        identity = fingerprint(
-            jax.vmap(Closure.__call__, (None, 0, None)),
-            traced,
-            model.start[None],
-            self._shared,
-        )
+        identity = fingerprint(Closure.__call__, traced, model.start, self._shared)
         self._run = threaded_program(_sums, traced, identity=identity)
         self._num_sets = min(
             sizing.in_a_tile(SET_SIZE * self.dtype.itemsize * len(folds.members)),

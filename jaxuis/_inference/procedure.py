@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxuis._blocks.records import (
     AnyProposal,
-    Block,
     Estimate,
     LogDensity,
     PyTree,
@@ -66,13 +65,10 @@ class Quantity(NamedTuple):
         problem = self.log_density, plan.proposal, self.f
         sampler, key = prepare(key, *problem, plan.num_particles)
 
-        def blocks(sampler: Sampler, key: Array) -> Block:
-            return jax.vmap(sampler.block)(key[None])
-
         def one(key: Array, sampler: Sampler) -> Estimate:
             return estimator(sampler, key, limits=Limits(MAX_STEPS, MAX_REDRAWS))
 
-        code = fingerprint(blocks, sampler, key)
+        code = fingerprint(Sampler.block, sampler, key)
         return _Replicates(one, sampler, code and (estimator, sampler.cost, code))
 
 

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxuis._jax import sizing, trees
-from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.closures import Closure, hoist, with_vmap_rule
 from jaxuis._jax.memory import map_in_memory
 from jaxuis._jax.sharding import on_each_shard
 from jaxuis._jax.trees import PyTree
@@ -92,9 +91,7 @@ class _Call:
     axes: list[tuple[bool, ...]]
 
     def __call__(self, *arrays: Array) -> PyTree:
-        call = custom_vmap(lambda *arrays: self._run(*arrays))
-        call.def_vmap(self._add_axis)
-        return call(*arrays)
+        return with_vmap_rule(self._run, self._add_axis)(*arrays)
 
     def _add_axis(self, size: int, batched: list[bool], *arrays: Array) -> Any:
         axes = [(new, *old) for new, old in zip(batched, self.axes, strict=True)]
@@ -137,10 +134,7 @@ def map_flat(function: Closure, items: PyTree) -> PyTree:
 
     XLA's CPU back end can be several times slower on a batch with more axes.
     """
-    # Made anew for each call: JAX keeps a function's traces for as long as it lives.
-    call = custom_vmap(lambda function, items: map_in_memory(function, items))
-    call.def_vmap(_map_flat_batched)
-    return call(function, items)
+    return with_vmap_rule(map_in_memory, _map_flat_batched)(function, items)
 
 
 def _map_flat_batched(

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxuis._jax.sharding import evaluate
@@ -139,3 +140,28 @@ def uses(jaxpr: Jaxpr, primitives: set[str]) -> bool:
 def marks(jaxpr: Jaxpr) -> set[str]:
     """The names that `checkpoint_name` left in this code, however it was wrapped."""
     return {e.params["name"] for e in equations(jaxpr) if e.primitive.name == "name"}
+
+
+def with_vmap_rule(
+    function: Callable[..., PyTree], rule: Callable[..., Any]
+) -> Callable[..., PyTree]:
+    """`custom_vmap`, for a rule of ours that changes only the order of the work.
+
+    Make one for each call: JAX keeps a function's traces for as long as it lives.
+    """
+
+    def jaxuis_batched(*args: PyTree) -> PyTree:
+        return function(*args)
+
+    call = custom_vmap(jaxuis_batched)
+    call.def_vmap(rule)
+    return call
+
+
+def has_foreign_vmap_rule(jaxpr: Jaxpr) -> bool:
+    """Whether it has a `custom_vmap` that did not come from `with_vmap_rule`."""
+    return any(
+        eqn.params["call"].jaxpr.debug_info.func_name != "jaxuis_batched"
+        for eqn in equations(jaxpr)
+        if eqn.primitive.name == "custom_vmap_call"
+    )

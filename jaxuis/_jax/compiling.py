@@ -3,7 +3,9 @@
 Users pass closures, and a closure over new data is a new function to `jax.jit`. So
 their code is traced afresh in every call, with the data as arguments. What is kept:
 
-1. For each lowered module, its executable.
+1. For each lowered module, its executable. The module keeps all of its arguments, so it
+   shows which ones are read. What it does not show is in the key beside it: JAX's own
+   types for the inputs and outputs, the settings, and the Python functions it calls.
 2. For each `outline` of a trace, its module's digest. That spares the lowering.
 3. For each `fingerprint` of the user's code, the executables of the `program`s around
    it. That spares the tracing of the library's own code.
@@ -26,11 +28,17 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jax.stages import Compiled, Lowered, Traced
 
 from jaxuis._jax import sizing
-from jaxuis._jax.closures import Closure, Program, equations, hoist
+from jaxuis._jax.closures import (
+    Closure,
+    Program,
+    equations,
+    has_foreign_vmap_rule,
+    hoist,
+)
 from jaxuis._jax.lapack import call_safely, in_small_batches, may_deadlock
 from jaxuis._jax.outline import outline
 from jaxuis._jax.sharding import implied_mesh
-from jaxuis._jax.trees import PyTree, is_staging, is_traced, to_host
+from jaxuis._jax.trees import PyTree, is_staging, is_traced, take, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +47,10 @@ _MAX_KEPT = 64  # an executable maps memory, and a process may hold only so many
 # A module only refers to these. Their values are held beside it, in the executable.
 _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
+
+# By default `jit` drops unused arguments. Then a program that reads only its first one
+# has the same module as a program that reads only its second.
+_jit = functools.partial(jax.jit, keep_unused=True)
 
 _Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
 _executables: _Cache = collections.OrderedDict()
@@ -172,16 +184,30 @@ def threaded_program(
     return run
 
 
-def fingerprint(function: Callable[..., PyTree], *args: PyTree) -> Hashable:
-    """Equal for equal code, whatever its data; None if the code does not tell all."""
-    leaves, structure = jax.tree.flatten(args)
+def fingerprint(
+    function: Callable[..., PyTree], code: PyTree, *args: PyTree
+) -> Hashable:
+    """A key for `function(code, *args)`, alone and under `vmap`, whatever the data.
 
-    def flat(*leaves: Array) -> PyTree:
-        return function(*jax.tree.unflatten(structure, leaves))
+    It says nothing about derivatives that `function` does not take itself. It is None
+    if there is a `custom_vmap` rule of the user's, which could differ at another size.
+    """
+    traced = hoist(function, code, *args)
+    # `vmap` uses up a rule, so look in the parts too.
+    parts = jax.tree.leaves((traced, code), lambda x: isinstance(x, Closure))
+    if any(has_foreign_vmap_rule(x.program.jaxpr) for x in parts if callable(x)):
+        return None
 
-    traced = jax.jit(flat, keep_unused=True).trace(*leaves)
-    identity = _identity(traced, traced.lower)
-    return identity and (identity, jax.tree.structure(traced.out_info))
+    def batch_of_one(consts: list[Array], leaves: list[Array], args: PyTree) -> PyTree:
+        one = functools.partial(Closure(consts, traced.program), leaves)
+        return jax.tree.leaves(jax.vmap(one)(take(args, None)))
+
+    inputs = traced.consts, jax.tree.leaves(code), jax.tree.leaves(args)
+    batched = _jit(batch_of_one).trace(*inputs)
+    identity = _identity(batched, batched.lower)
+    # Our code asks which operations the user's has, and lowering hides some of them.
+    names = frozenset(eqn.primitive.name for eqn in equations(traced.program.jaxpr))
+    return identity and (identity, traced.program.out_tree, names)
 
 
 def remembered(key: Hashable, work_out: Callable[[], T]) -> T:
@@ -200,11 +226,11 @@ def _staged(thunk: Closure) -> PyTree:
 
 
 def _trace(function: Callable[..., list[Any]], args: PyTree) -> Traced:
-    traced = jax.jit(function).trace(*args)
+    traced = _jit(function).trace(*args)
     if not may_deadlock(traced.jaxpr.jaxpr):
         return traced
     run = jaxpr_as_fun(in_small_batches(traced.jaxpr))
-    return jax.jit(lambda *args: run(*jax.tree.leaves(args))).trace(*args)
+    return _jit(lambda *args: run(*jax.tree.leaves(args))).trace(*args)
 
 
 def _call(program: Program) -> Callable[..., PyTree]:
@@ -234,14 +260,20 @@ def _compile(traced: Traced, setting: Hashable) -> Compiled:
 
 
 def _identity(traced: Traced, lower: Callable[[], Lowered]) -> Hashable:
+    """Equal only for traces that compute the same; None if that cannot be shown."""
+    code = traced.jaxpr
+    shown = outline(code)
+
     def of_module() -> Hashable:
-        module = lower().as_text()
-        callbacks = tuple(_callbacks(traced.jaxpr.jaxpr))
+        module, callbacks = lower().as_text(), tuple(_callbacks(code.jaxpr))
         if _HIDDEN_CONSTANT in module or (_HOST_CALL.search(module) and not callbacks):
             return None
-        return hashlib.sha256(module.encode()).digest(), callbacks
+        # A module numbers only the callbacks that it uses. The outline says which.
+        calls = callbacks and (callbacks, shown.digest)
+        types = *code.in_avals, *code.out_avals
+        return hashlib.sha256(module.encode()).digest(), types, calls
 
-    return remembered(outline(traced.jaxpr), of_module)
+    return remembered(shown, of_module)
 
 
 def _kept(cache: _Cache, key: Hashable, make: Callable[[], T]) -> T:
@@ -255,7 +287,7 @@ def _kept(cache: _Cache, key: Hashable, make: Callable[[], T]) -> T:
 
 
 def _callbacks(jaxpr: Jaxpr) -> Iterator[Hashable]:
-    """The Python functions that the user's code calls; a module only numbers them."""
+    """The Python functions that the user's code calls."""
     return (
         eqn.params["callback"] for eqn in equations(jaxpr) if "callback" in eqn.params
     )

@@ -6,9 +6,10 @@ It does for a `scan` in JAX 0.12, whose parameters may hold data and so are not 
 
 import enum
 import hashlib
+import struct
 import weakref
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,13 +17,20 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 # Their rules act only under a further transformation, and are new in every trace.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-_EXACT_IN_PRINT = type(None), int, float, complex, str, np.dtype, enum.Enum
+_EXACT_IN_PRINT = type(None), int, str, np.dtype, enum.Enum
 
 
-def outline(code: Jaxpr | ClosedJaxpr) -> Hashable:
+class Outline(NamedTuple):
+    """The digest of a text, and the objects that the text refers to by number."""
+
+    digest: str
+    others: tuple[Hashable, ...]
+
+
+def outline(code: Jaxpr | ClosedJaxpr) -> Outline:
     """All that decides what the code computes. It keeps no code or data alive."""
     writer = _Writer()
-    return writer.value(code), tuple(writer.others)
+    return Outline(writer.value(code), tuple(writer.others))
 
 
 class _Writer:
@@ -34,6 +42,8 @@ class _Writer:
     def value(self, item: Any) -> str:
         if isinstance(item, _EXACT_IN_PRINT):
             return repr(item)
+        if isinstance(item, (float, complex)):  # print options can hide digits
+            return f"{item!r}{struct.pack('dd', item.real, item.imag).hex()}"
         if id(item) not in self._texts:  # kept, so that its id is not used again
             self._texts[id(item)] = item, self._describe(item)
         return self._texts[id(item)][1]

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.closures import Closure, hoist, with_vmap_rule
 from jaxuis._jax.sharding import evaluate
 from jaxuis._jax.trees import PyTree
 
@@ -46,14 +45,12 @@ def call_sealed(seal: Seal, thunk: Closure) -> PyTree:
 def batched_flags(tree: PyTree) -> PyTree:
     """For each leaf, whether it differs along the innermost `vmap`."""
     flags = [jax.tree.map(lambda _: False, tree)]
-    probe = custom_vmap(lambda tree: ())
 
-    @probe.def_vmap
     def record(size: int, is_batched: list[PyTree], tree: PyTree) -> Any:
         flags[0] = is_batched[0]
         return (), ()
 
-    probe(tree)
+    with_vmap_rule(lambda tree: (), record)(tree)
     return flags[0]
 
 

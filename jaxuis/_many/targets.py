@@ -28,7 +28,7 @@ from jaxuis.proposals._adaptive.climbing import Ascent
 from jaxuis.proposals._adaptive.refine import heavy_df, particles_for
 from jaxuis.proposals._distributions.elliptical import default_df
 from jaxuis.proposals._laplace.curvature import value_and_gradient
-from jaxuis.proposals._laplace.newton import newton
+from jaxuis.proposals._laplace.newton import curvature_of, newton
 
 _CLIMB_STEPS = 13  # enough to near a mode from a thousand standard deviations away
 _MIN_SETS = 128  # a round of adaptation for the largest mixture
@@ -71,8 +71,7 @@ class Targets:
         self.search_size = max(self.capacity // _SEARCHES, 1)
         tile = min(self.num_sets, sizing.in_cache(set_bytes))
 
-        # Derivatives only guide the search, so their first order identifies it.
-        identity = fingerprint(_slopes, density, *example)
+        identity = curvature_of(density, *example)
         self.newton = threaded_program(_newton, density, identity=identity)
         self.climb = threaded_program(_climb, density, identity=identity)
         self.evaluate = _evaluator(self.traced, example, tile)
@@ -96,8 +95,7 @@ def _no_float64(*_: Any) -> Any:
 
 
 def _evaluator(function: Closure, example: PyTree, tile: int) -> Callable[..., Any]:
-    batch = trees.take(jax.device_get(example), None)
-    identity = fingerprint(jax.vmap(Closure.__call__, (None, 0)), function, batch)
+    identity = fingerprint(Closure.__call__, function, example)
     return threaded_program(_evaluate, function, tile, identity=identity)
 
 
@@ -118,10 +116,6 @@ def _evaluate(
         return log_densities, values.T
 
     return map_first(of_set, table, members, points, count, tile)
-
-
-def _slopes(function: Closure, point: Array, *given: PyTree) -> tuple[Array, Array]:
-    return value_and_gradient(lambda x: function((x, *given)), point)(point)
 
 
 def _newton(

@@ -10,13 +10,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.custom_batching import custom_vmap
+from scipy import stats
 
 import jaxuis as uis
-from jaxuis._jax.compiling import compiled
+from jaxuis._blocks.sampler import Sampler, prepare
+from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.compiling import compiled, fingerprint
 from jaxuis._jax.outline import outline
 from jaxuis._kernels import feeding
 from jaxuis.proposals._laplace import newton
-from tests.support import KEY, assert_agrees, compilations, run_python, slow_but
+from tests.support import (
+    KEY,
+    TOLERANCE,
+    assert_agrees,
+    compilations,
+    run_python,
+    slow_but,
+)
 
 NORMAL = uis.proposals.normal(0.0)
 WRAPPERS = {
@@ -130,6 +140,40 @@ def test_programs_that_differ_only_in_a_callback_are_not_confused():
     assert [compiled()(through_host)(f) for f in (np.sin, np.cos)] == [0, 1]
 
 
+def test_programs_that_differ_only_in_the_callback_that_counts_are_not_confused():
+    def one_of_both(number):
+        shape, zero = jax.typeof(jnp.ones(())), jnp.zeros(())
+        return [jax.pure_callback(f, shape, zero) for f in (np.sin, np.cos)][number]
+
+    assert [compiled()(one_of_both)(number) for number in (0, 1)] == [0, 1]
+
+
+def test_programs_that_differ_only_in_the_argument_read_are_not_confused():
+    for fn, truth in [(lambda key, a, b: a + 0.0, 1), (lambda key, a, b: b + 0.0, 100)]:
+        assert uis.replicate(fn, KEY, 2, args=(1.0, 100.0))[0] == truth
+
+
+def test_results_that_differ_only_in_a_type_are_not_confused():
+    words, wrap = np.uint32([1, 2]), jax.random.wrap_key_data
+    for function in [
+        *(lambda: jnp.asarray(1.0), lambda: jnp.float32(1)),
+        lambda: wrap(words, impl="threefry2x32"),
+        lambda: wrap(words, impl="philox4x32"),
+        lambda: jax.random.key_data(wrap(words)),
+    ]:
+        assert jax.typeof(compiled()(function)()) == jax.typeof(function())
+
+
+def test_a_fingerprint_is_given_only_where_every_vmap_rule_is_ours():
+    def of_sampler(log_density):
+        return fingerprint(Sampler.block, *prepare(KEY, log_density, NORMAL, None, 4))
+
+    ruled = custom_vmap(lambda x: -(x**2))
+    ruled.def_vmap(lambda size, batched, x: (-(x**2), True))
+    assert of_sampler(ruled) is None
+    assert of_sampler(jnp.cos) == of_sampler(jnp.cos) != of_sampler(jnp.sin)
+
+
 def test_an_eager_call_runs_with_jit_disabled():
     with jax.disable_jit():
         assert compiled()(jnp.add)(1, 2) == 3
@@ -172,6 +216,87 @@ def test_outlines_are_equal_just_when_the_code_is(data):
     one, other = ([*before, VARIANTS[i]] for i in (place - 1, place))
     alive = [*map(traced, [one, one, other])]  # an outline may refer to them weakly
     assert outline(alive[0]) == outline(alive[1]) != outline(alive[2])
+
+
+def ruled(value, slope, curvature):
+    """x + value, with rules that give its first and second derivative at zero."""
+    gradient = jax.custom_jvp(lambda x: slope + 0 * x)
+    gradient.defjvps(lambda dot, _, x: curvature * dot)
+    function = jax.custom_jvp(lambda x: x + value)
+    function.defjvp(lambda x, dot: (x[0], gradient(x[0]) * dot[0]))
+    return function
+
+
+# A program makes one choice from each row. Its neighbours differ in only one.
+CHOICES = {
+    "column": [0, 1, 2],
+    "constant": [1.0, 1 + 2**-20, 0.0, -0.0],
+    "order": [lambda a, b: a - b, lambda a, b: b - a],
+    "dtype": [jnp.float32, jnp.float16, jnp.int32],
+    "value": [0.0, 1.0],
+    "slope": [1.0, 2.0],
+    "curvature": [1.0, 2.0],
+    "stop": [lambda x: x, jax.lax.stop_gradient],
+    "wrapper": [*WRAPPERS.values()],
+    "partitionable": [True, False],
+    "x64": [False, True],
+}
+COLUMNS = [np.float32([1.3, 2.7]), np.float32([5.1, 0.6]), np.float32([-3.9, 8.2])]
+
+
+def program_of(column, constant, order, dtype, value, slope, curvature, stop, wrapper):
+    def function(x, columns):
+        noise = jax.random.uniform(jax.random.key(0), (2,))
+        data = (columns[column].astype(dtype) + noise).sum().astype(x.dtype)
+        sign = jnp.copysign(1, constant * data)
+        mine = ruled(value, slope, curvature)(x) + x * stop(x)
+        return order(mine.sum(), constant * data + sign)
+
+    return wrapper(function)
+
+
+@given(st.data())
+@pytest.mark.slow
+def test_nearly_equal_programs_share_a_key_only_if_they_compute_the_same(data):
+    first = {name: data.draw(st.sampled_from(row)) for name, row in CHOICES.items()}
+    name = data.draw(st.sampled_from(list(CHOICES)))
+    others = [choice for choice in CHOICES[name] if choice is not first[name]]
+    second = first | {name: data.draw(st.sampled_from(others))}
+
+    def look(partitionable, x64, **choices):
+        with jax.threefry_partitionable(partitionable), jax.enable_x64(x64):
+            x, function = jnp.full(1, 0.5), program_of(**choices)
+
+            def all_orders(key, x, columns):
+                forms = function, jax.grad(function), jax.hessian(function)
+                return jnp.hstack([form(x, columns).ravel() for form in forms])
+
+            truth = jax.jit(all_orders)(KEY, x, COLUMNS)
+            found = uis.replicate(all_orders, KEY, 1, args=(x, COLUMNS))[0]
+            np.testing.assert_allclose(found, truth, rtol=3e-7, atol=1e-6)
+            traced = hoist(function, x, COLUMNS)
+            return (
+                (fingerprint(Closure.__call__, traced, x, COLUMNS), truth[0].item()),
+                (newton.curvature_of(traced, x, COLUMNS), truth.tolist()),
+            )
+
+    for (key, truth), (other_key, other) in zip(
+        look(**first), look(**second), strict=True
+    ):
+        assert key is not None and (key != other_key or truth == other)
+
+
+@pytest.mark.slow
+def test_a_second_model_on_another_column_gets_its_own_score():
+    table = {"u": np.array([0.1, -0.4, 0.3]), "v": np.array([2.0, 3.5, 1.0])}
+    for name, y in table.items():
+
+        def log_likelihood(x, row, name=name):
+            return NORMAL.log_prob(row[name] - x)
+
+        found = uis.leave_one_out(KEY, NORMAL.log_prob, log_likelihood, table, 0.0)
+        exact = stats.norm.logpdf(y, (y.sum() - y) / 3, (4 / 3) ** 0.5).sum()
+        assert abs(found.elpd - exact) < TOLERANCE * found.monte_carlo_error
 
 
 @pytest.mark.slow

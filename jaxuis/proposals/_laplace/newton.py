@@ -5,7 +5,8 @@ matrix to decompose thus tends to the identity, however badly the target is scal
 and float32 is enough for correlations of 0.99999.
 """
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -120,16 +121,26 @@ def try_laplace(
     )
 
 
-def curvature_of(function: Closure, point: Any) -> Hashable:
-    """Its `fingerprint`, with all the derivatives that Newton's method takes."""
+def curvature_of(function: Closure, point: Any, *given: PyTree) -> Hashable:
+    """Its `fingerprint`, with all the derivatives that Newton's method takes.
 
-    def column(function: Closure, point: Array) -> PyTree:
-        return jax.jvp(jax.value_and_grad(function), (point,), (point,))
+    The function takes the point, and then whatever is `given`.
+    """
+
+    def column(at: Callable[[Array], Array], point: Array) -> PyTree:
+        return jax.jvp(jax.value_and_grad(at), (point,), (point,))
+
+    def forms(derive: Any, function: Closure, point: Array, *given: PyTree) -> PyTree:
+        def at(x: Array) -> Array:
+            return function(x, *given)
+
+        # A derivative rule gives a value too, which need not be the function's own.
+        return at(point), derive(at, point)
 
     try:
-        return fingerprint(column, function, point)
+        return fingerprint(functools.partial(forms, column), function, point, *given)
     except DERIVATIVE_ERRORS:
-        return fingerprint(expand, function, point)
+        return fingerprint(functools.partial(forms, expand), function, point, *given)
 
 
 def newton(
