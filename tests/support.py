@@ -3,6 +3,7 @@
 import contextlib
 import io
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -122,6 +123,14 @@ def assert_lowers_for_cuda(monkeypatch, job):
     job()
     assert len(lowered) >= 8
     assert not any("lapack" in x or "callback" in x for x in lowered)
+    assert precisions("\n".join(lowered)) == {"HIGHEST"}
+
+
+def precisions(module):
+    """Those of all the products in lowered code."""
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
+    found = (re.findall("DEFAULT|HIGHEST|HIGH", x) or ["DEFAULT"] for x in products)
+    return {name for names in found for name in names}
 
 
 def count_operations(jaxpr, name):

@@ -1,5 +1,6 @@
 """Plain importance sampling: the simplest way to draw properly weighted particles."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxuis._blocks.records import LogDensity, PyTree, WeightedProposal
 from jaxuis._jax import checks, trees
 from jaxuis._jax.batching import map_flat
 from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.guards import jvp_of_moving
 from jaxuis._jax.memory import call_in_memory, map_in_memory
 
 
@@ -58,7 +60,7 @@ def weigh(log_density: Closure, log_prob: Closure, particles: PyTree) -> Array:
     )
 
 
-@weigh.defjvp
+@functools.partial(weigh.defjvp, symbolic_zeros=True)
 def _weigh_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
@@ -72,4 +74,6 @@ def _weigh_jvp(
         live = weights.replace_weightless(particles, log_weights)
         return map_in_memory(log_density, live) - map_in_memory(log_prob, live)
 
-    return log_weights, call_in_memory(lambda: jax.jvp(plain, primals, tangents)[1])
+    return log_weights, call_in_memory(
+        lambda: jvp_of_moving(plain, primals, tangents)[1]
+    )

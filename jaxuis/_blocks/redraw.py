@@ -12,6 +12,7 @@ from jaxuis._blocks.weights import is_empty
 from jaxuis._jax import trees
 from jaxuis._jax.checks import check_count
 from jaxuis._jax.closures import Closure, hoist, vary_like
+from jaxuis._jax.guards import jvp_of_moving
 from jaxuis._jax.keys import step_randomness
 from jaxuis._jax.loop import while_loop
 
@@ -41,11 +42,11 @@ def first_nonempty(
 
     def search_jvp(primals: tuple[Closure], tangents: tuple[Closure]) -> Any:
         count = search(jax.lax.stop_gradient(primals[0]))[1]
-        return jax.jvp(lambda nth: (nth(count - 1), count), primals, tangents)
+        return jvp_of_moving(lambda nth: (nth(count - 1), count), primals, tangents)
 
     def nth(index: Array) -> Block:
         return draw(step_randomness(key, index, 0)[0])
 
     differentiable = jax.custom_jvp(search)
-    differentiable.defjvp(search_jvp)
+    differentiable.defjvp(search_jvp, symbolic_zeros=True)
     return differentiable(hoist(nth, vary_like(jnp.int32(0), key)))

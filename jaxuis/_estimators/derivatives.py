@@ -28,7 +28,12 @@ from jaxuis._estimators.thinning import thin
 from jaxuis._jax import trees
 from jaxuis._jax.batching import call_in_tiles
 from jaxuis._jax.closures import Closure, hoist
-from jaxuis._jax.guards import DERIVATIVE_ERRORS, is_perturbed, no_derivative
+from jaxuis._jax.guards import (
+    DERIVATIVE_ERRORS,
+    is_perturbed,
+    moving_parts,
+    no_derivative,
+)
 from jaxuis._jax.keys import side_key, step_randomness
 from jaxuis._jax.memory import call_in_memory, weighted_total
 from jaxuis._kernels.feeding import Limits
@@ -95,7 +100,7 @@ def check_gradient(
     if sampler.log_prob is not None or not moves(tangent.log_density):
         return result
     particle = trees.take(sample.particles, jnp.argmax(sample.weights))
-    moved, start, _ = _moving_parts(sampler.log_density, tangent.log_density)
+    moved, start, _ = moving_parts(sampler.log_density, tangent.log_density)
 
     def is_finite() -> Array:
         return trees.all_finite(jax.grad(lambda x: moved(x)(particle))(start))
@@ -189,26 +194,13 @@ def _tangent_of_total(
     items: PyTree,
 ) -> PyTree:
     """That of Σ weight · term(*functions, item), through the constants that move."""
-    moved, start, dots = _moving_parts(functions, tangents)
+    moved, start, dots = moving_parts(functions, tangents)
 
     def total(consts: dict[int, Array]) -> PyTree:
         each = hoist(functools.partial(term, *moved(consts)), trees.take(items, 0))
         return weighted_total(each, weights, items)
 
     return call_in_memory(lambda: jax.jvp(total, (start,), (dots,))[1])
-
-
-def _moving_parts(
-    tree: PyTree, tangent: PyTree
-) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:
-    """The tree as a function of its leaves that move; those leaves; their tangents."""
-    leaves, structure = jax.tree.flatten(tree)
-    dots = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if is_perturbed(x)}
-
-    def moved(new: dict[int, Array]) -> Any:
-        return jax.tree.unflatten(structure, [new.get(*x) for x in enumerate(leaves)])
-
-    return moved, {i: leaves[i] for i in dots}, dots
 
 
 def _zero_tangent(primal: Array) -> SymbolicZero:

@@ -1,5 +1,6 @@
 """Self-normalised importance sampling and its relatives. All are biased."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ from jaxuis._blocks.weights import Average
 from jaxuis._jax import trees
 from jaxuis._jax.checks import check_count
 from jaxuis._jax.compiling import compiled
-from jaxuis._jax.guards import no_derivative
+from jaxuis._jax.guards import jvp_of_moving, no_derivative
 
 
 def importance_block(
@@ -60,7 +61,10 @@ def importance_block(
     @compiled()
     def block(key: Array) -> Block:
         sampler, key = prepare(key, log_density, proposal, f, num_particles)
-        return sampler.block(key)
+        # The plain derivative, but with the user's rules traced in full precision.
+        call, rule = jax.custom_jvp(Sampler.block), jvp_of_moving
+        call.defjvp(functools.partial(rule, Sampler.block), symbolic_zeros=True)
+        return call(sampler, key)
 
     cost = block_cost(proposal, num_particles)
     return KnownBlock(block, cost, caveats_of(proposal).status)

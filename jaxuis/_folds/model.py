@@ -60,8 +60,7 @@ class Folds:
 
     def terms(self, x: PyTree, data: PyTree, members: Array) -> Array:
         """Each fold's log likelihood."""
-        with jax.default_matmul_precision("highest"):
-            terms = self.split(x, data)[1]
+        terms = self.split(x, data)[1]
         if np.array_equal(self.members, np.arange(len(self))):
             return terms
         return jax.ops.segment_sum(terms, members, len(self))

@@ -5,8 +5,9 @@ import numpy as np
 
 from jaxuis._blocks import weights
 from jaxuis._inference.pilot import Pilot
+from jaxuis._jax.widening import unless_no_float64
 from jaxuis._summaries.text import name_coordinates
-from jaxuis.diagnostics._rounding import NO_FLOAT64, SWAMPED, Rounding, measure_rounding
+from jaxuis.diagnostics._rounding import SWAMPED, Rounding, measure_rounding
 
 _UNMEASURABLE = 3  # with errors of this spread, one draw takes all the true weight
 _CURE = (
@@ -24,11 +25,12 @@ def rounding_warning(
         return _from_size_alone(pilot, standard_error, of_log_z)
     draws = weights.live_on_host(pilot.log_weights, pilot.particles)
     sources = pilot.problem.log_density, pilot.problem.f
-    try:
+    found = None
+    with unless_no_float64():
         found = measure_rounding(
             rng, pilot.sampler, sources, draws, standard_error, of_log_z
         )
-    except NO_FLOAT64:
+    if found is None:
         return _from_size_alone(pilot, standard_error, of_log_z)
     matters = found.matters(standard_error)
     if not matters.any():

@@ -41,7 +41,8 @@ class Closure:
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr, out_tree = self.program.jaxpr, self.program.out_tree
-        outputs = evaluate(jaxpr, self.consts, *jax.tree.leaves(args))
+        with full_precision():  # a transformation traces the user's rules only now
+            outputs = evaluate(jaxpr, self.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(out_tree, outputs)
 
     def output_types(self) -> PyTree:
@@ -54,8 +55,16 @@ class Closure:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.output_types())
 
 
+def full_precision() -> Any:
+    """A context in which a product keeps all its digits, unless it says otherwise.
+
+    By default a recent GPU rounds float32 factors to three digits, and a TPU to two.
+    """
+    return jax.default_matmul_precision("highest")
+
+
 def hoist(function: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """Trace `function` afresh, for arguments of the types of `args`."""
+    """Trace `function` afresh and in `full_precision`, for arguments like `args`."""
     # A new function, as JAX caches traces by identity and would miss a change to a
     # global. Of leaves, as JAX keeps its arguments' structure, with any trace in that.
     leaves, structure = jax.tree.flatten(args)
@@ -65,7 +74,8 @@ def hoist(function: Callable[..., PyTree], *args: PyTree) -> Closure:
 def hoist_cached(function: Callable[..., PyTree], *args: PyTree) -> Closure:
     """Like `hoist`, but trace a given function only once, as `jax.jit` does."""
     try:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        with full_precision():
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     except Exception as error:
         if type(error).__name__ == "TraceContextError":
             raise TypeError(_CHANGES_STATE) from error

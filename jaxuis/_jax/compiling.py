@@ -32,6 +32,7 @@ from jaxuis._jax.closures import (
     Closure,
     Program,
     equations,
+    full_precision,
     has_foreign_vmap_rule,
     hoist,
 )
@@ -203,7 +204,8 @@ def fingerprint(
         return jax.tree.leaves(jax.vmap(one)(take(args, None)))
 
     inputs = traced.consts, jax.tree.leaves(code), jax.tree.leaves(args)
-    batched = _jit(batch_of_one).trace(*inputs)
+    with full_precision():
+        batched = _jit(batch_of_one).trace(*inputs)
     identity = _identity(batched, batched.lower)
     # Our code asks which operations the user's has, and lowering hides some of them.
     names = frozenset(eqn.primitive.name for eqn in equations(traced.program.jaxpr))
@@ -226,7 +228,8 @@ def _staged(thunk: Closure) -> PyTree:
 
 
 def _trace(function: Callable[..., list[Any]], args: PyTree) -> Traced:
-    traced = _jit(function).trace(*args)
+    with full_precision():
+        traced = _jit(function).trace(*args)
     if not may_deadlock(traced.jaxpr.jaxpr):
         return traced
     run = jaxpr_as_fun(in_small_batches(traced.jaxpr))

@@ -1,9 +1,10 @@
-"""Refuse a derivative that would be biased."""
+"""Tell which inputs a derivative moves, and refuse one that would be biased."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxuis._jax.trees import PyTree, clone_keys
@@ -39,3 +40,22 @@ def no_derivative(what: str, cure: str = USE_COUPLING) -> Callable[[PyTree], PyT
 def is_perturbed(tangent: Any) -> bool:
     """Whether a tangent given to a `custom_jvp` rule may differ from zero."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def moving_parts(
+    tree: PyTree, tangent: PyTree
+) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:
+    """The tree as a function of its leaves that move; those leaves; their tangents."""
+    leaves, structure = jax.tree.flatten(tree)
+    dots = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if is_perturbed(x)}
+
+    def moved(new: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [new.get(*x) for x in enumerate(leaves)])
+
+    return moved, {i: leaves[i] for i in dots}, dots
+
+
+def jvp_of_moving(function: Callable[..., PyTree], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` for a rule with symbolic zeros. The other leaves stay constants."""
+    moved, start, dots = moving_parts(primals, tangents)
+    return jax.jvp(lambda leaves: function(*moved(leaves)), (start,), (dots,))

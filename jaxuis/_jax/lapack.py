@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 
 from jaxuis._jax import trees
-from jaxuis._jax.closures import Closure, hoist, uses
+from jaxuis._jax.closures import Closure, full_precision, hoist, uses
 from jaxuis._jax.replay import bind, map_params
 from jaxuis._jax.sealing import Seal, call_sealed
 from jaxuis._jax.sharding import on_each_shard
@@ -34,11 +34,15 @@ _OPERATIONS = {
     "tridiagonal_solve",
 }
 _HIDDEN = {"custom_lin"}  # a user's backward rule, which is not traced until later
+_WITH_LATER_CODE = _OPERATIONS | _HIDDEN | {"custom_vjp_call"}
 
 
 def call_safely(thunk: Closure) -> PyTree:
-    """`thunk()`, which no later `vmap` or `grad` can make deadlock."""
-    if may_deadlock(thunk.program.jaxpr):
+    """`thunk()`, which no later `vmap` or `grad` can make deadlock, or imprecise.
+
+    Inside the seal, backward rules are traced in `full_precision` too.
+    """
+    if uses(thunk.program.jaxpr, _WITH_LATER_CODE):
         return call_sealed(SEAL, thunk)
     return thunk()
 
@@ -49,7 +53,8 @@ def safely(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any) -> T:
         if not (trees.is_staging() or trees.is_traced(args)):
-            return function(*args)  # one operation at a time
+            with full_precision():
+                return function(*args)  # one operation at a time
         return call_safely(hoist(lambda: function(*args)))
 
     return call
@@ -97,4 +102,5 @@ SEAL = Seal(on_cpu=in_small_batches)
 _looped_p = Primitive("jaxuis_looped")
 _looped_p.multiple_results = True
 _looped_p.def_abstract_eval(lambda *_, call: [var.aval for var in call.outvars])
-mlir.register_lowering(_looped_p, mlir.lower_fun(_looped, multiple_results=True))
+mlir.register_lowering(_looped_p, mlir.lower_fun(lambda *x, call: bind(call, x)))
+mlir.register_lowering(_looped_p, mlir.lower_fun(_looped), platform="cpu")

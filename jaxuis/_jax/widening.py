@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import re
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +22,26 @@ from jaxuis._jax.trees import PyTree
 
 # These mean something only for the types that they were traced with.
 _FIXED = {"bitcast_convert_type", "ffi_call", "io_callback", "pure_callback"}
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|MemoryError")  # of any class of error
+
+
+@contextlib.contextmanager
+def unless_no_float64(*also: type[Exception]) -> Iterator[None]:
+    """Leave the block quietly if the device, or the user's code, refuses float64.
+
+    Any other failure is raised. A lack of memory, above all, says nothing of rounding.
+    """
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError, *also) as error:
+        text = str(error)
+        if isinstance(error, jax.errors.JaxRuntimeError):
+            is_refusal = "UNIMPLEMENTED" in text or "callback" in text
+        else:
+            kinds = TypeError, ValueError, NotImplementedError, *also
+            is_refusal = isinstance(error, kinds)
+        if not is_refusal or _OUT_OF_MEMORY.search(repr(error)):
+            raise
 
 
 class Float64Map:
@@ -55,7 +76,7 @@ def widened(
     # In float64, a key would give other random numbers.
     if source and not uses(traced.program.jaxpr, {"random_bits"}):
         # The user's code may insist on float32, and can say so in any way.
-        with contextlib.suppress(Exception):
+        with unless_no_float64(Exception):
             traced = hoist(source, example)
     code, replayer = traced.program, _Replayer(restores=source is not None)
 

@@ -160,5 +160,4 @@ class Model:
     def _apply(self, function: OfGroup, arguments: Arguments) -> PyTree:
         flat, (rows, count), shared = arguments
         is_real = jnp.arange(trees.length(rows)) < count
-        with jax.default_matmul_precision("highest"):
-            return function(self.layout.unflatten(flat), rows, is_real, *shared)
+        return function(self.layout.unflatten(flat), rows, is_real, *shared)

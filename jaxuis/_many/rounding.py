@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxuis._blocks.weights import invalid_as_empty
 from jaxuis._jax import trees
+from jaxuis._jax.widening import unless_no_float64
 from jaxuis._many import mixtures
 from jaxuis._many.pilot import PILOT_BLOCKS, shares_of
 from jaxuis._many.wave import Draws, Proposals, Stream, Wave
-from jaxuis.diagnostics._rounding import NO_FLOAT64, Rounding, offset_in_cell
+from jaxuis.diagnostics._rounding import Rounding, offset_in_cell
 
 _NEGLIGIBLE = 0.25  # of a standard error, to which it would add 3%
 
@@ -17,12 +18,13 @@ def measure_rounding(wave: Wave, proposals: Proposals, errors: np.ndarray) -> Ro
 
     One block bounds the error. Only where that could matter is it measured.
     """
-    if wave.targets.dtype == np.float64:
+    first = None
+    if wave.targets.dtype != np.float64:
+        with unless_no_float64():
+            first = _measure(wave, proposals, 1)
+    if first is None:
         return _from_size_alone(proposals, errors)
-    try:
-        found, bounds = _measure(wave, proposals, 1)
-    except NO_FLOAT64:
-        return _from_size_alone(proposals, errors)
+    found, bounds = first
     is_open = np.any(bounds > _NEGLIGIBLE * errors, axis=1) | found.is_swamped[:, 0]
     found.error[:], found.noise[:] = 0, 0
     if is_open.any():

@@ -4,7 +4,6 @@ There are only four, and they take the problems' data as an argument. All else t
 compiled is the library's own, and so is shared between widths, models and calls.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -20,10 +19,9 @@ from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, has_open_ended_work, hoist
 from jaxuis._jax.compiling import fingerprint, threaded_program
 from jaxuis._jax.memory import map_first, map_in_memory
-from jaxuis._jax.widening import wide, widened
+from jaxuis._jax.widening import unless_no_float64, wide, widened
 from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._many.model import Model
-from jaxuis.diagnostics._rounding import NO_FLOAT64
 from jaxuis.proposals._adaptive.climbing import Ascent
 from jaxuis.proposals._adaptive.refine import heavy_df, particles_for
 from jaxuis.proposals._distributions.elliptical import default_df
@@ -77,7 +75,7 @@ class Targets:
         self.evaluate = _evaluator(self.traced, example, tile)
         self.evaluate_wide: Callable[..., Any] = _no_float64
         if self.dtype == np.float32:
-            with jax.enable_x64(), contextlib.suppress(*NO_FLOAT64):
+            with jax.enable_x64(), unless_no_float64():
                 example = in_float64(jax.device_get(example))
                 exact = widened(self.traced, example, model)
                 self.evaluate_wide = _evaluator(exact, example, tile)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxuis._jax.widening import unless_no_float64
 from jaxuis._many.procedure import Request
 from jaxuis._mixed.climb import Point
 from jaxuis._mixed.differences import Stencil
@@ -12,7 +13,6 @@ from jaxuis._mixed.quadratic import Quadratic
 from jaxuis._mixed.summit import Summit, find_summit
 from jaxuis._mixed.surface import Anchor, Goals, Surface
 from jaxuis._summaries.summaries import Table
-from jaxuis.diagnostics._rounding import NO_FLOAT64
 
 # Goals for the total error of the score and of the log likelihood, over the tolerance.
 # A group's run is sized with margins, and so ends with under four fifths of its goal.
@@ -100,7 +100,6 @@ def _rounding(
     stencil = Stencil(
         0 * basis[:1], np.array([[-1.0, 1]]), basis, num_blocks, is_wide=True
     )
-    try:
+    with unless_no_float64():
         return surface.survey(anchor, stencil).sums.value[0]
-    except NO_FLOAT64:
-        return np.zeros(1 + len(basis))
+    return np.zeros(1 + len(basis))

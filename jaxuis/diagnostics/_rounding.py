@@ -29,8 +29,6 @@ _PRECISION = 0.1  # of an error that is told, so that its first digit is right
 SWAMPED = 0.15  # a spread of errors in the log weights that reshapes the target
 _FLOAT32_AT_BEST = 1e-6  # of a value's spread: no error so small is worth a word
 _CONSTANT = 1e-13  # a spread, over the value itself, that is float64's own rounding
-# Some devices have no float64, and nor have some libraries' own operations.
-NO_FLOAT64 = TypeError, ValueError, NotImplementedError, RuntimeError
 
 
 class Rounding(NamedTuple):

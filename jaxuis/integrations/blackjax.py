@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxuis import proposals
 from jaxuis._blocks.records import Proposal
+from jaxuis._jax.trees import matmul
 from jaxuis.proposals._distributions.elliptical import DEFAULT_DF
 
 __all__ = ["from_state"]
@@ -39,11 +40,12 @@ def from_state(state: Any, *, df: float = DEFAULT_DF) -> Proposal:
         size = len(ravel_pytree(state.mu)[0])
         diagonal = jnp.diag(jnp.exp(state.chol_params[:size]))
         factor = diagonal.at[jnp.tril_indices(size, -1)].set(state.chol_params[size:])
-        return proposals.student_t(state.mu, df=df, covariance=factor @ factor.T)
+        return proposals.student_t(state.mu, df=df, covariance=matmul(factor, factor.T))
     if hasattr(state, "grad_position"):
         position, unravel = ravel_pytree(state.position)
-        covariance = jnp.diag(state.alpha) + state.beta @ state.gamma @ state.beta.T
-        mean = position + covariance @ ravel_pytree(state.grad_position)[0]
+        covariance = matmul(matmul(state.beta, state.gamma), state.beta.T)
+        covariance += jnp.diag(state.alpha)
+        mean = position + matmul(covariance, ravel_pytree(state.grad_position)[0])
         return proposals.student_t(unravel(mean), df=df, covariance=covariance)
     raise TypeError(
         "state must be that of BlackJAX's pathfinder, meanfield_vi or fullrank_vi, but "

@@ -14,6 +14,7 @@ from jaxuis._blocks.draws import as_draws
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree, TestFunction
 from jaxuis._folds.options import Options
 from jaxuis._folds.procedure import cross_validate
+from jaxuis._jax.closures import full_precision
 from jaxuis._jax.layout import flatten_position
 from jaxuis._many.groups import Groups, read_groups
 from jaxuis._many.job import Job
@@ -246,11 +247,12 @@ def from_guide(
 
     if not 0 <= defensive < 1:
         raise ValueError(f"defensive must lie in [0, 1), but it is {defensive}.")
-    fitted = law_of(guide, params)
-    if not defensive:
-        return fitted
-    draws = fitted.sample(jax.random.key(0), _MOMENT_DRAWS)
-    centre = jax.tree.map(lambda leaf: leaf.mean(axis=0), draws)
-    covariance = jnp.cov(jax.vmap(flatten_position(centre)[1].flatten)(draws).T)
+    with full_precision():
+        fitted = law_of(guide, params)
+        if not defensive:
+            return fitted
+        draws = fitted.sample(jax.random.key(0), _MOMENT_DRAWS)
+        centre = jax.tree.map(lambda leaf: leaf.mean(axis=0), draws)
+        covariance = jnp.cov(jax.vmap(flatten_position(centre)[1].flatten)(draws).T)
     wide = proposals.student_t(centre, covariance=4 * covariance)
     return proposals.mixture([fitted, wide], [1 - defensive, defensive])

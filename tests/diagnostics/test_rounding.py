@@ -12,8 +12,9 @@ from scipy import special, stats
 
 import jaxuis as uis
 from jaxuis._jax.closures import hoist
-from jaxuis._jax.widening import Float64Map
-from tests.support import KEY, TOLERANCE, assert_agrees
+from jaxuis._jax.widening import Float64Map, unless_no_float64
+from jaxuis._many.wave import Wave
+from tests.support import KEY, TOLERANCE, assert_agrees, standard
 
 COUNTS = np.random.default_rng(0).poisson(1e6, 12)
 NOISE = 0.01 * np.array([0.3, -1.1, 0.8, 0.4])
@@ -149,3 +150,42 @@ def test_every_operation_is_widened_and_random_numbers_stay():
         found = Float64Map(hoist(function, one[0]), one[0], function)(one.astype(float))
         assert found.dtype == np.float64
         np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def swamped_calls():
+    """Each has a constant of 1e9 in its density, which float32 cannot hold."""
+
+    def log_likelihood(x, y, params=0.0):
+        return -((y - x - params) ** 2) / 2 - 1e9
+
+    rows = standard, log_likelihood, np.array([1.0, 2.0]), 0.0
+    density, proposal = constant(1e9)[0], uis.proposals.student_t(0.0)
+    return {
+        "estimate_each": lambda: uis.estimate_each(KEY, *rows),
+        "leave_one_out": lambda: uis.leave_one_out(KEY, *rows),
+        "evidence": lambda: uis.evidence(KEY, density, proposal, num_replicates=64),
+    }
+
+
+@pytest.mark.parametrize("name", swamped_calls())
+@pytest.mark.slow
+@pytest.mark.ci_rows("estimate_each")
+def test_a_lack_of_memory_is_not_taken_for_a_lack_of_float64(name, monkeypatch):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    monkeypatch.setattr(Wave, "_wide_table", property(fail))
+    monkeypatch.setattr(Float64Map, "__call__", fail)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
+        swamped_calls()[name]()
+
+
+def test_only_a_refusal_counts_as_a_lack_of_float64():
+    device_error = jax.errors.JaxRuntimeError
+    for error in (TypeError("float32 only"), device_error("UNIMPLEMENTED: F64")):
+        with unless_no_float64():
+            raise error
+    failures = device_error("INTERNAL: lost"), ValueError("RESOURCE_EXHAUSTED")
+    for error in (*failures, MemoryError()):
+        with pytest.raises(type(error)), unless_no_float64(Exception):
+            raise error

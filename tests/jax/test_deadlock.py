@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxuis as uis
-from jaxuis._jax import lapack
+from jaxuis._jax import compiling, lapack
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.sealing import call_sealed
 from tests.programs.factorisations import every_kind, spread
@@ -106,3 +106,14 @@ def test_only_a_cpu_with_a_factorisation_gets_a_loop():
     assert not is_sealed
     assert lowered(factorising, "cuda")[1] == num_loops
     assert lowered(factorising, "cpu")[1] == num_loops + lapack._CAN_DEADLOCK
+
+
+def test_an_eager_program_gets_that_loop_only_on_a_cpu():
+    matrices = jax.ShapeDtypeStruct((8192, 10, 10), jnp.float32)
+    traced = compiling._trace(lambda x: [*jnp.linalg.eigh(x)], (matrices,))
+    cpu, cuda = (
+        traced.lower(lowering_platforms=(platform,)).as_text()
+        for platform in ("cpu", "cuda")
+    )
+    assert "stablehlo.while" not in cuda and "8192x10x10" in cuda
+    assert ("stablehlo.while" in cpu) == lapack._CAN_DEADLOCK

@@ -18,6 +18,7 @@ from numpyro import handlers
 
 from jaxuis._blocks.supports import base_support
 from jaxuis._jax import trees
+from jaxuis._jax.closures import full_precision
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.data import read_array
 from jaxuis._jax.loop import while_loop
@@ -33,7 +34,7 @@ def read(run: Callable[[], Any]) -> tuple[Model, Position]:
     """The model that `run()` runs, and a position where its density is finite."""
     medians = numpyro.infer.init_to_median(num_samples=101)
     run = _WithPlainData(run)
-    with handlers.block():
+    with handlers.block(), full_precision():
         seeded = handlers.seed(run, jax.random.key(0, impl="threefry2x32"))
         trace = handlers.trace(
             handlers.substitute(seeded, substitute_fn=medians)

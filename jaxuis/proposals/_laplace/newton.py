@@ -165,8 +165,7 @@ def _flat_loss(
             "log_density", log_density(layout.unflatten(position))
         )
 
-    with jax.default_matmul_precision("highest"):
-        return *hoist_varying(lambda x: hoist(loss, x), start), layout
+    return *hoist_varying(lambda x: hoist(loss, x), start), layout
 
 
 def _minimize(
@@ -183,14 +182,13 @@ def _minimize(
         status=jnp.int32(Status.NO_MODE),
         is_done=jnp.bool_(False),
     )
-    with jax.default_matmul_precision("highest"):
-        search = while_loop(
-            lambda search: ~search.is_done & (search.iteration < search.limit),
-            lambda search: _newton_step(loss, search),
-            search,
-        )
-        factor, is_singular = call_in_tiles(lambda: _triangular(search.basis))
-        covariance = factor @ factor.T
+    search = while_loop(
+        lambda search: ~search.is_done & (search.iteration < search.limit),
+        lambda search: _newton_step(loss, search),
+        search,
+    )
+    factor, is_singular = call_in_tiles(lambda: _triangular(search.basis))
+    covariance = trees.matmul(factor, factor.T)
     singular = outcomes.fails_if(is_singular, Status.NOT_POSITIVE_DEFINITE)
     status = outcomes.first_failure(search.status, singular)
     info = LaplaceInfo(
