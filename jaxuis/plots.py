@@ -282,9 +282,10 @@ def folds(
     """
     scores, is_hard, is_reliable = result.pointwise, result.is_hard, result.is_reliable
     if other is not None:
-        result.compare(other)  # which checks that the folds are the same
-        scores = scores - other.pointwise
-        is_hard, is_reliable = is_hard | other.is_hard, is_reliable & other.is_reliable
+        places = result._pair(other)[0]
+        scores = scores - other.pointwise[places]
+        is_hard = is_hard | other.is_hard[places]
+        is_reliable = is_reliable & other.is_reliable[places]
     ax = _axes(
         ax,
         "fold",

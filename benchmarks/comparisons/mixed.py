@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 import jaxuis as uis
 from benchmarks import harness
-from jaxuis._many.groups import read_groups
+from jaxuis._many.tables import read_groups
 from problems import mixed
 from problems.peak_memory import peak_megabytes
 from problems.reference_data import Absent

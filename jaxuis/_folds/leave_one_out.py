@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxuis._blocks.records import AnyProposal, LogDensity, PyTree
-from jaxuis._folds.model import Folds, sort_rows
+from jaxuis._folds.model import Folds, without_gaps
 from jaxuis._folds.options import MAX_HARD_FOLDS, Options
 from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax import checks, trees
-from jaxuis._many.groups import read_groups
+from jaxuis._many.groups import with_every_column
 from jaxuis._many.job import MAX_COST
 from jaxuis._many.model import LogLikelihood, Model, row_terms, summed
+from jaxuis._many.reading import read_model, refuse_faulty_rows
+from jaxuis._many.tables import read_table
 from jaxuis._summaries.cross_validation import CrossValidation
 
 
@@ -41,10 +44,10 @@ def leave_one_out(
         key: A PRNG key.
         log_prior: Takes x, a pytree like `initial_position`. It need not be normalised.
         log_likelihood: `log_likelihood(x, row)` is a scalar, with all its constants.
-        data: A pytree of arrays with rows on the first axis, or a DataFrame. A row with
+        data: A pytree of arrays with rows on the first axis, or a table. A row with
             a gap in a column that the model reads is left out, and is no fold.
         initial_position: Where the search starts: a pytree of real arrays.
-        groups: A label for each row, or the name of the column that has them. Each
+        groups: A label for each row, or the names of the columns that have them. Each
             group is then left out as a whole.
         tolerance: The Monte Carlo error to reach in the total.
         proposal: For the whole posterior, such as `proposals.from_draws` of a NUTS run.
@@ -60,6 +63,9 @@ def leave_one_out(
         The total and each fold's score, with errors. Its `warnings` are empty if all is
         well.
 
+    Raises:
+        IndexError: If a row's look-up is out of range, and that changes its density.
+
     References:
         Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using
         leave-one-out cross-validation and WAIC.
@@ -74,18 +80,15 @@ def leave_one_out(
         (-43, [False, False, False, True])
     """
     options = Options(tolerance, proposal, max_cost, max_hard_folds, devices, progress)
-    table = read_groups(data, groups)
-    reading = Model(summed(log_prior, log_likelihood), None, initial_position).read(
-        table
-    )
-    reading.refuse_faulty_rows(table, allow_missing=True)
-    is_seen = ~reading.has_gaps | allow_missing
+    model = Model(summed(log_prior, log_likelihood), None, initial_position)
+    with jax.set_mesh(None):
+        table = read_model(model, read_table(data, groups), allow_missing).groups
+        table = without_gaps(table, ~table.has_gap)
+        refuse_faulty_rows(model, table)
 
     def split(x: PyTree, rows: PyTree) -> tuple[Array, Array]:
         rest = checks.check_scalar("log_prior", log_prior(x))
-        return rest, row_terms(log_likelihood, x, rows)
+        return rest, row_terms(log_likelihood, x, with_every_column(rows))
 
-    rows = trees.take(table.rows, is_seen)
-    return cross_validate(
-        key, Folds(split, rows, initial_position, *sort_rows(table, is_seen)), options
-    )
+    rows = trees.take(table.rows, ~table.has_gap)
+    return cross_validate(key, Folds(split, rows, initial_position, table), options)

@@ -1,8 +1,9 @@
 """A posterior whose likelihood is a product over folds, with one raised to a power."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._many.groups import Groups, read_groups
+from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model
+from jaxuis._many.tables import read_groups
+from jaxuis._summaries.digests import FoldDigests, fold_digests
 
 # Without a fold, log Z loses that fold's score. With it twice, log Z gains its fit.
 POWERS = 0, 2
@@ -25,20 +28,33 @@ class Folds:
     """The model, and which fold each of its rows is in.
 
     Attributes:
-        labels: The folds', sorted.
-        members: Each row's place among them.
-        num_missing: The rows that were left out before any of this.
+        data: What `split` takes: the rows that are in a fold.
+        groups: The folds. Its other rows were left out before any of this.
     """
 
     split: Split
     data: PyTree
     initial_position: PyTree
-    labels: np.ndarray
-    members: np.ndarray
-    num_missing: int
+    groups: Groups
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.groups)
+
+    @functools.cached_property
+    def members(self) -> np.ndarray:
+        """The fold of each row of `data`."""
+        members = self.groups.members
+        return members[members >= 0]
+
+    @property
+    def num_missing(self) -> int:
+        return len(self.groups.has_gap) - len(self.members)
+
+    def digests(self) -> FoldDigests:
+        groups, places = self.groups, None
+        if groups.sorting.is_by_index:
+            places = groups.sorting.order
+        return fold_digests(groups.columns, groups.members, groups.labels, places)
 
     def problems(self) -> tuple[Model, Groups]:
         """Every fold at the first power, then at the second; last, the whole."""
@@ -66,15 +82,10 @@ class Folds:
         return jax.ops.segment_sum(terms, members, len(self))
 
 
-def sort_rows(
-    groups: Groups, is_seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The last three fields of `Folds`, for the rows that are seen."""
+def without_gaps(groups: Groups, is_seen: np.ndarray) -> Groups:
+    """The folds: the groups of the rows that are seen."""
     if not is_seen.any():
         raise ValueError(
             "Every row is missing or masked, so there is no fold to leave out."
         )
-    places: Any = np.empty(len(is_seen), int)
-    places[groups.order] = np.repeat(np.arange(len(groups)), groups.sizes)
-    used, members = np.unique(places[is_seen], return_inverse=True)
-    return groups.labels[used], members.astype(np.int32), int(np.sum(~is_seen))
+    return groups.only(is_seen)

@@ -64,7 +64,9 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
         notes.append(
             _ROUNDING.format(whole.rounding) if is_rounded else _IMPRECISE.format(error)
         )
+    labels, names = folds.groups.labels, folds.groups.sorting.names
     return CrossValidation(
-        *(folds.labels, -changes[0], errors, error, float(changes.sum()), is_hard[0]),
+        *(labels, -changes[0], errors, error, float(changes.sum()), is_hard[0]),
         *(folds.num_missing, reasons, tuple(notes), bool(fault)),
+        *(names, folds.digests()),
     )

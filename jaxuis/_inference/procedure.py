@@ -21,6 +21,7 @@ from jaxuis._blocks.sampler import Sampler, prepare
 from jaxuis._estimators.coupling import mean_of_f
 from jaxuis._estimators.log_normalizer import log_z
 from jaxuis._inference import remedies
+from jaxuis._inference.integers import check_integers
 from jaxuis._inference.pilot import Pilot, Problem, run_pilot
 from jaxuis._inference.planning import (
     MIN_REPLICATES,
@@ -125,6 +126,7 @@ class Procedure:
             )
 
         pilot, rng = pilot_of(clone_keys(key), problem.proposal), host_generator(key, 1)
+        about_integers = check_integers(pilot)
         pilot = apply(
             pilot, remedies.for_missed_modes(rng, pilot, self.quasi_random), 1
         )
@@ -132,7 +134,7 @@ class Procedure:
             pilot = apply(
                 pilot, remedies.for_rare_weights(rng, pilot, self.max_cost), 2
             )
-        return pilot
+        return pilot._replace(warnings=(*about_integers, *pilot.warnings))
 
     def run(
         self, trial_key: Array, run_key: Array, quantity: Quantity, pilot: Pilot

@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxuis._jax.replay import replay
 from jaxuis._jax.sharding import evaluate
 from jaxuis._jax.trees import PyTree
 
@@ -145,6 +146,22 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def uses(jaxpr: Jaxpr, primitives: set[str]) -> bool:
     """Whether any operation has one of these names."""
     return any(eqn.primitive.name in primitives for eqn in equations(jaxpr))
+
+
+def inputs_read(jaxpr: Jaxpr) -> set[int]:
+    """The places of the arguments that reach a result, or a side effect."""
+    reached: set[int] = set()
+
+    def joined(values: list[Any]) -> frozenset[int]:
+        return frozenset().union(*(x for x in values if isinstance(x, frozenset)))
+
+    def rule(eqn: JaxprEqn, inputs: list[Any]) -> list[frozenset[int]]:
+        reached.update(joined(inputs) if eqn.effects else ())
+        return [joined(inputs)] * len(eqn.outvars)
+
+    places = [frozenset([i]) for i in range(len(jaxpr.invars))]
+    outputs = replay(jaxpr, [None] * len(jaxpr.constvars), places, rule)
+    return reached | joined(outputs)
 
 
 def marks(jaxpr: Jaxpr) -> set[str]:

@@ -1,5 +1,7 @@
 """The one reader of users' data. NaN, None, a mask and pandas' NA all mean missing."""
 
+import datetime
+import decimal
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +11,25 @@ import numpy as np
 
 from jaxuis._jax import trees
 from jaxuis._jax.trees import PyTree
+
+_ANY_CURE = "Convert it to floats, or leave it out."
+_CURES: list[tuple[Any, str]] = [
+    (
+        (str, bytes),
+        "If that text is a number, parse it, as pandas.to_numeric does, with any "
+        "decimal comma made a point. If it is a name, make the column categorical, and "
+        "the model gets its codes.",
+    ),
+    (decimal.Decimal, "Cast it to floats, as with astype(float)."),
+    (
+        (datetime.timedelta, np.timedelta64),
+        "Divide the durations by a unit, such as numpy.timedelta64(1, 'D').",
+    ),
+    (
+        (datetime.date, np.datetime64),
+        "Subtract a start, and divide by a unit such as numpy.timedelta64(1, 'D').",
+    ),
+]
 
 
 class Data(NamedTuple):
@@ -55,7 +76,7 @@ def is_list_of_numbers(node: Any, has_gaps: bool = True) -> bool:
     """By shape and not by type, so that a list means the same after passing `jit`."""
     if not isinstance(node, list):
         return False
-    items = [item for item in node if not (has_gaps and _is_gap(item))] or node
+    items = [item for item in node if not (has_gaps and is_gap(item))] or node
     return all(is_list_of_numbers(x, has_gaps) or jnp.isscalar(x) for x in items)
 
 
@@ -63,7 +84,7 @@ def _is_list(node: Any) -> bool:
     return isinstance(node, list)
 
 
-def _is_gap(item: Any) -> bool:
+def is_gap(item: Any) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
@@ -82,24 +103,35 @@ def _read_array(name: str, array: Any) -> Data:
             values = np.asarray(_with_nan(values.tolist()))
     except ValueError as error:
         raise ValueError(
-            f"The rows of {name} must all have one shape. Fill short ones with NaN. "
+            f"{name} must have one shape in all its rows. Fill short ones with NaN. "
             f"NumPy said: {error}"
         ) from None
     if values.dtype.kind in "OSUMm":
-        raise TypeError(
-            f"{name} must hold numbers, but has {values.ravel()[:1]!r}. Leave out "
-            "dates and labels, or code them as integers, as pandas.factorize does."
-        )
+        raise TypeError(_not_numbers(name, array, values))
     is_seen = values == values
     if np.ma.isMaskedArray(array):
         is_seen &= ~np.ma.getmaskarray(array)
     return Data(values, is_seen)
 
 
+def _not_numbers(name: str, array: Any, values: np.ndarray) -> str:
+    """What they are instead, and how to convert that."""
+    if values.dtype.kind in "SU":  # one word has turned every number into text
+        values = np.asarray(array, object)
+    others = (x for x in values.flat if not (is_gap(x) or _is_number(x)))
+    item = next(others, values.flat[0] if values.size else "")
+    cure = next((cure for kind, cure in _CURES if isinstance(item, kind)), _ANY_CURE)
+    return f"{name} must hold numbers, but has {item!r}. {cure}"
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, (int, float)) or np.asarray(item).dtype.kind in "biuf"
+
+
 def _with_nan(item: Any) -> Any:
     """Nested lists with NaN in their gaps, which NumPy would refuse or forget."""
     if not isinstance(item, (list, tuple)):
-        return np.nan if _is_gap(item) else item
+        return np.nan if is_gap(item) else item
     return [
         np.ma.filled(part.astype(float), np.nan)
         if np.ma.isMaskedArray(part) and part.ndim

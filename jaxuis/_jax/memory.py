@@ -18,7 +18,7 @@ from jaxuis._jax.compiling import executable
 from jaxuis._jax.sealing import call_sealed
 from jaxuis._jax.trees import PyTree
 
-_HOST_BATCH = 2048  # one shape for every call, so that it compiles once
+HOST_BATCH = 2048  # one shape for every call, so that it compiles once
 
 
 def map_in_memory(function: Closure, items: PyTree) -> PyTree:
@@ -110,7 +110,7 @@ class HostMap:
         self,
         function: Callable[[PyTree], PyTree],
         example: PyTree,
-        batch_size: int = _HOST_BATCH,
+        batch_size: int = HOST_BATCH,
     ) -> None:
         self.function = hoist(function, example)
         size = _item_bytes(self.function, example)

@@ -101,6 +101,15 @@ def _on_this_mesh(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         return bind(eqn, inputs, **params)
 
 
+def on_this_mesh(eqn: JaxprEqn) -> JaxprEqn:
+    """The operation, with any sharding that it names moved to the current mesh."""
+    return eqn.replace(
+        params=map_params(
+            lambda x: _moved(x) if isinstance(x, NamedSharding) else x, eqn
+        )
+    )
+
+
 def _moved(parameter: Any) -> Any:
     """An operation's parameter, as it would be if traced on the current mesh."""
     mesh = jax.sharding.get_abstract_mesh()

@@ -22,25 +22,25 @@ from jaxuis._jax.trees import PyTree
 
 # These mean something only for the types that they were traced with.
 _FIXED = {"bitcast_convert_type", "ffi_call", "io_callback", "pure_callback"}
-_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|MemoryError")  # of any class of error
+_REFUSALS = TypeError, ValueError, NotImplementedError
+# A device gives all its errors one class. A callback may insist on float32.
+_UNSUPPORTED = re.compile("UNIMPLEMENTED|callback")
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|MemoryError")
 
 
 @contextlib.contextmanager
-def unless_no_float64(*also: type[Exception]) -> Iterator[None]:
+def unless_no_float64(refusals: Any = _REFUSALS) -> Iterator[None]:
     """Leave the block quietly if the device, or the user's code, refuses float64.
 
     Any other failure is raised. A lack of memory, above all, says nothing of rounding.
     """
     try:
         yield
-    except (TypeError, ValueError, RuntimeError, *also) as error:
-        text = str(error)
-        if isinstance(error, jax.errors.JaxRuntimeError):
-            is_refusal = "UNIMPLEMENTED" in text or "callback" in text
-        else:
-            kinds = TypeError, ValueError, NotImplementedError, *also
-            is_refusal = isinstance(error, kinds)
-        if not is_refusal or _OUT_OF_MEMORY.search(repr(error)):
+    except jax.errors.JaxRuntimeError as error:
+        if _OUT_OF_MEMORY.search(str(error)) or not _UNSUPPORTED.search(str(error)):
+            raise
+    except refusals as error:
+        if _OUT_OF_MEMORY.search(repr(error)):
             raise
 
 

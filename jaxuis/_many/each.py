@@ -6,9 +6,9 @@ from typing import Any
 from jax import Array
 
 from jaxuis._blocks.records import LogDensity, PyTree, TestFunction
-from jaxuis._many.groups import read_groups
 from jaxuis._many.job import MAX_COST, Job
 from jaxuis._many.model import LogLikelihood, Model, summed
+from jaxuis._many.tables import read_table
 from jaxuis._summaries.summaries import Summaries
 
 
@@ -37,12 +37,12 @@ def estimate_each(
         key: A PRNG key.
         log_prior: Takes x, a pytree like `initial_position`, and returns a scalar.
         log_likelihood: `log_likelihood(x, row)` returns a scalar, for one row.
-        data: A pytree of arrays with rows on the first axis. A DataFrame is read as a
-            dict of its numeric columns. A row may itself hold arrays.
+        data: A pytree of arrays with rows on the first axis. A table of pandas, Polars
+            or PyArrow is read as a dict of its columns. A row may itself hold arrays.
         initial_position: Where every search starts: a pytree of real arrays.
         f: Maps x to any pytree. None means x itself.
         groups: A label for each row, in any order, or the name of the column that has
-            them. By default each row is its own group.
+            them, or a list of names. By default each row is its own group.
         tolerance: The standard error to reach: a number, or a pytree like f's value.
             By default, that of 10,000 exact draws from each posterior.
         max_cost: The budget of weight evaluations, for one problem's run.
@@ -53,9 +53,11 @@ def estimate_each(
             notebook.
 
     Returns:
-        The means, standard errors and verdicts, in the order of the sorted labels.
+        The means, standard errors and verdicts, in the order of the sorted labels. With
+        no `groups` they are in the rows' order, and labelled by the table's index.
 
     Raises:
+        IndexError: If a row's look-up is out of range, and that changes an answer.
         Interrupted: On Ctrl-C, with this host's finished problems as its `partial`.
 
     References:
@@ -74,7 +76,7 @@ def estimate_each(
         ([0.75, 2.67], ())
     """
     job = Job(tolerance, max_cost, allow_missing, devices, progress)
-    table = read_groups(data, groups)
+    table = read_table(data, groups)
     log_density = summed(log_prior, log_likelihood)
     model = Model(log_density, lambda x, *_: x if f is None else f(x), initial_position)
     return job.run(key, model, table)
@@ -129,6 +131,6 @@ def evidence_each(
         [-1.3, -2.3]
     """
     job = Job(tolerance, max_cost, allow_missing, devices, progress)
-    table = read_groups(data, groups)
+    table = read_table(data, groups)
     model = Model(summed(log_prior, log_likelihood), None, initial_position)
     return job.run(key, model, table)

@@ -1,49 +1,118 @@
 """A user's rows, sorted into groups, and padded to a few widths."""
 
 import dataclasses
-from collections.abc import Mapping
-from numbers import Real
+import functools
+import math
+from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxuis._jax import data as reader
 from jaxuis._jax import trees
 from jaxuis._jax.trees import PyTree
+from jaxuis._many.labels import Sorting
 
 # Each width is compiled for. So a new one must save this many numbers of padding, whose
 # evaluation would take as long, and this share of all that are evaluated.
 _WORTH_COMPILING, _LEAST_SAVING = 200_000, 0.2
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Unread:
+    """Stands for a column that the model does not read, by the type of one row."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def like(cls, row: np.ndarray) -> "Unread":
+        return cls(row.shape, row.dtype)
+
+
+def with_every_column(rows: PyTree) -> PyTree:
+    """The rows as the user's code expects them, with zeros in what it does not read."""
+
+    @functools.cache
+    def zeros(column: Unread) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(column.dtype)
+        return jnp.zeros((trees.length(rows), *column.shape), dtype)
+
+    def is_unread(node: Any) -> bool:
+        return isinstance(node, Unread)
+
+    return jax.tree.map(
+        lambda x: zeros(x) if is_unread(x) else x, rows, is_leaf=is_unread
+    )
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Groups:
-    """Group i has the rows `order[starts[i] : starts[i] + sizes[i]]`.
+    """The numbers that a model reads, and whose they are.
 
     Attributes:
-        rows: The data on the host, as given, with NaN in the gaps of floats.
-        gaps: For each leaf, whether each row has a gap there.
-        left_out: A table's columns that hold no numbers.
+        rows: The data on the host, in the user's order and structure, with `Unread` for
+            the other columns.
+        columns: The same arrays, by name.
+        has_gap: Whether each row lacks a value that the model cannot do without.
+        index: pandas' index of the rows, or None.
     """
 
-    labels: np.ndarray
     rows: PyTree
-    gaps: list[np.ndarray]
-    left_out: tuple[Any, ...]
-    order: np.ndarray
-    starts: np.ndarray
-    sizes: np.ndarray
+    columns: dict[Hashable, np.ndarray]
+    has_gap: np.ndarray
+    index: Any
+    sorting: Sorting
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def padded(self, numbers: np.ndarray, width: int) -> tuple[PyTree, np.ndarray]:
-        """These groups' rows, with each one's last repeated, and their true counts."""
-        sizes = self.sizes[numbers]
+    @property
+    def labels(self) -> np.ndarray:
+        return self.sorting.labels
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.sorting.starts, append=len(self.sorting.order))
+
+    @property
+    def members(self) -> np.ndarray:
+        """The number of each row's group; -1 if it is in none."""
+        numbers = np.full(len(self.has_gap), -1, np.int32)
+        numbers[self.sorting.order] = np.repeat(np.arange(len(self)), self.sizes)
+        return numbers
+
+    def only(self, is_kept: np.ndarray) -> "Groups":
+        """With only these rows in the groups, and without those that are then empty."""
+        order = self.sorting.order[is_kept[self.sorting.order]]
+        left, starts = np.unique(self.members[order], return_index=True)
+        sorting = self.sorting._replace(
+            labels=self.labels[left], order=order, starts=starts
+        )
+        return dataclasses.replace(self, sorting=sorting)
+
+    def name_row(self, row: int) -> str:
+        """As in "row 3 (index 'c')"."""
+        if (
+            self.index is None
+            or (label := self.index[row : row + 1].tolist()[0]) == row
+        ):
+            return f"row {row}"
+        return f"row {row} (index {label!r})"
+
+    def padded(
+        self, numbers: np.ndarray, width: int, most: float = math.inf
+    ) -> tuple[PyTree, np.ndarray]:
+        """These groups' rows, with each one's last repeated, and their true counts.
+
+        Only the first `most` rows of a group are taken.
+        """
+        sizes = np.minimum(self.sizes[numbers], most).astype(np.int32)
         places = np.minimum(np.arange(width), sizes[:, None] - 1)
-        rows = self.order[self.starts[numbers, None] + places]
-        return trees.take(self.rows, rows), sizes.astype(np.int32)
+        rows = self.sorting.order[self.sorting.starts[numbers, None] + places]
+        return trees.take(self.rows, rows), sizes
 
     def example(self, width: int, number: int = 0) -> tuple[PyTree, np.ndarray]:
         """One group's, with no axis for the groups."""
@@ -51,7 +120,7 @@ class Groups:
 
     def have_any(self, flags: np.ndarray) -> np.ndarray:
         """Whether each group has a row with this flag."""
-        return np.logical_or.reduceat(flags[self.order], self.starts)
+        return np.logical_or.reduceat(flags[self.sorting.order], self.sorting.starts)
 
     def by_width(self) -> dict[int, np.ndarray]:
         """The numbers of the groups to pad to each width."""
@@ -73,97 +142,3 @@ def choose_widths(sizes: np.ndarray, row_size: int) -> np.ndarray:
         if savings.max() < least:
             return options[chosen]
         chosen = np.union1d(chosen, savings.argmax())
-
-
-def read_groups(data: Any, groups: Any) -> Groups:
-    """Check `data` and `groups`, and raise at whatever would spoil every problem."""
-    if trees.is_traced((data, groups)) or trees.is_staging():
-        raise TypeError(
-            "This runs on the host. Under jit, vmap or grad, use proposals.laplace, "
-            "proposals.refine and coupling_uis."
-        )
-    data, groups, left_out = _as_columns(data, groups)
-    leaves, structure = jax.tree.flatten(data, is_leaf=reader.is_list_of_numbers)
-    arrays = [reader.read("data", leaf) for leaf in leaves]
-    lengths = {np.shape(array.values)[:1] for array in arrays}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        shapes = jax.tree.unflatten(structure, [np.shape(x.values) for x in arrays])
-        raise ValueError(
-            "data needs at least one row, and the same number on the first axis of "
-            f"every array, but it has the shapes {shapes}. Close over whatever all the "
-            "rows share."
-        )
-    (count,) = lengths.pop()
-    labels, order, starts = _sort(np.arange(count) if groups is None else groups, count)
-    return Groups(
-        labels,
-        jax.tree.unflatten(structure, map(_with_nan, arrays)),
-        [~array.is_seen.reshape(count, -1).all(axis=1) for array in arrays],
-        left_out,
-        order,
-        starts,
-        np.diff(starts, append=count),
-    )
-
-
-def _as_columns(data: Any, groups: Any) -> tuple[PyTree, Any, tuple[Any, ...]]:
-    """A table as a dict of its numeric columns; the labels; and its other columns."""
-    names = getattr(data, "columns", getattr(getattr(data, "dtype", 0), "names", None))
-    if isinstance(groups, str):
-        names = data.keys() if isinstance(data, Mapping) else names
-        if names is None or groups not in names:
-            raise ValueError(
-                f"data has no column {groups!r}. Pass one of its columns' names as "
-                "groups, or a label for each row."
-            )
-        groups = data[groups]
-    if names is None:
-        return (dict(data) if isinstance(data, Mapping) else data), groups, ()
-    columns = {name: _numeric(data[name]) for name in names}
-    left_out = tuple(name for name, column in columns.items() if column is None)
-    return {n: x for n, x in columns.items() if x is not None}, groups, left_out
-
-
-def _numeric(column: Any) -> Any:
-    """None if it holds no numbers. One gap does not turn pandas' integers to floats."""
-    if dtype := getattr(getattr(column, "dtype", None), "numpy_dtype", None):
-        if dtype.kind not in "biuf":
-            return None
-        return np.ma.masked_array(column.to_numpy(dtype, na_value=0), column.isna())
-    try:
-        reader.read("data", column)
-    except TypeError:
-        return None
-    return column
-
-
-def _with_nan(array: reader.Data) -> np.ndarray:
-    if array.values.dtype.kind != "f" or array.is_seen.all():
-        return array.values
-    return np.where(array.is_seen, array.values, np.nan)
-
-
-def _sort(groups: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct labels, the rows in their order, and where each label's begin."""
-    is_sequence = isinstance(groups, (list, tuple))
-    if is_sequence and not all(isinstance(x, Real) for x in groups):
-        # NumPy would make a matrix of tuples, and strings of mixed labels.
-        groups = np.fromiter(groups, object, len(groups))
-    labels = np.asarray(groups)
-    if labels.shape != (count,):
-        raise ValueError(
-            f"groups needs one label for each of the {count:,} rows of data, but it "
-            f"has shape {labels.shape}."
-        )
-    try:
-        if np.ma.is_masked(groups) or np.any(labels != labels):
-            raise TypeError("a label is missing")
-        order = np.argsort(labels, kind="stable")
-    except TypeError as error:
-        raise ValueError(
-            f"The labels in groups cannot be sorted: {error}. Give every row a label, "
-            "and all of one type."
-        ) from None
-    labels = labels[order]
-    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
-    return labels[starts], order, starts

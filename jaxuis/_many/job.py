@@ -16,8 +16,10 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._inference.estimate import flat_tolerance
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import Groups
-from jaxuis._many.model import Model, Reading
+from jaxuis._many.model import Model
 from jaxuis._many.procedure import Request, solve
+from jaxuis._many.reading import Reading, check_integers, read_model
+from jaxuis._many.tables import Source
 from jaxuis._many.targets import Targets
 from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
@@ -39,33 +41,36 @@ class Job:
     devices: Sequence[Any] | None = None
     progress: bool | None = None
 
-    def run(self, key: Array, model: Model, groups: Groups) -> Summaries:
+    def run(self, key: Array, model: Model, source: Source) -> Summaries:
         with jax.set_mesh(None):  # each wave stays on one device
-            return self._run(key, model, groups)
+            return self._run(key, model, source)
 
-    def _run(self, key: Array, model: Model, groups: Groups) -> Summaries:
-        key, reading = checks.check_key(key), model.read(groups)
-        request = self._request(model, reading)
+    def _run(self, key: Array, model: Model, source: Source) -> Summaries:
+        key, reading = (
+            checks.check_key(key),
+            read_model(model, source, self.allow_missing),
+        )
+        groups, request = reading.groups, self._request(model, reading)
         table = Table.blank(len(groups), len(reading.is_event))
         is_done = np.zeros(len(groups), bool)
-        has_gaps, overflows = map(
-            groups.have_any, (reading.has_gaps, reading.overflows)
-        )
+        has_gaps = groups.have_any(groups.has_gap)
+        overflows = check_integers(model, groups, ~has_gaps)
 
         def work(wave: Wave) -> int:
             found = solve(wave, request)
             found.reasons[overflows[wave.numbers]] = Reason.ROUNDING
-            if not self.allow_missing:
-                found.reasons[has_gaps[wave.numbers]] = Reason.MISSING_DATA
+            found.reasons[has_gaps[wave.numbers]] = Reason.MISSING_DATA
             trees.put_rows(table, wave.numbers, found)
             is_done[wave.numbers] = True
             return len(wave.numbers)
 
         def summaries(table: Table) -> Summaries:
-            name = "value" if model.f else "log Z"
-            return Summaries(
-                groups.labels, table, reading.layout, name, reading.warnings
+            about = (
+                "value" if model.f else "log Z",
+                reading.warnings,
+                groups.sorting.names,
             )
+            return Summaries(groups.labels, table, reading.layout, *about)
 
         try:
             waves = Waves(model, groups, self.devices)

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks
-from jaxuis._many.groups import read_groups
 from jaxuis._many.job import Waves
+from jaxuis._many.reading import read_model, refuse_faulty_rows
+from jaxuis._many.tables import read_table
 from jaxuis._mixed import verdict
 from jaxuis._mixed.climb import climb, first_point, look
 from jaxuis._mixed.finish import Finish, finish, goals_at
@@ -19,6 +20,7 @@ from jaxuis._mixed.model import ScoreModel
 from jaxuis._mixed.surface import Surface
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
+from jaxuis._summaries.digests import digest_of
 from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
 from jaxuis._summaries.summaries import Summaries, Table
 
@@ -54,11 +56,11 @@ def maximum_likelihood(
         log_prior: `log_prior(x, params)` is the log density of one group's x. Keep
             every term that depends on `params`.
         log_likelihood: `log_likelihood(x, row, params)` returns a scalar, for one row.
-        data: A pytree of arrays with rows on the first axis, or a DataFrame.
+        data: A pytree of arrays with rows on the first axis, or a table.
         initial_position: Where the search for each x starts: a pytree of real arrays.
         initial_params: Where the climb starts: another such pytree. To go on from a
             fit, pass its `params`.
-        groups: A label for each row, or the name of the column that has them.
+        groups: A label for each row, or the names of the columns that have them.
         tolerance: The Monte Carlo error to reach in each estimate, in standard errors.
         max_iterations: The most steps of a climb.
         max_cost: The budget of weight evaluations, for one group's run. By default the
@@ -73,6 +75,7 @@ def maximum_likelihood(
 
     Raises:
         ValueError: If a group has a missing value, or no finite density at the start.
+        IndexError: If a row's look-up is out of range, and that changes the density.
         Interrupted: On Ctrl-C, with the latest `params` as its `partial`.
 
     References:
@@ -90,16 +93,17 @@ def maximum_likelihood(
         >>> round(float(fit.params["mean"]), 1), fit.warnings
         (4.5, ())
     """
-    key, table = checks.check_key(key), read_groups(data, groups)
+    key, source = checks.check_key(key), read_table(data, groups)
     checks.check_positive("tolerance", tolerance)
     max_iterations = checks.check_count("max_iterations", max_iterations, minimum=0)
     if max_cost is None:
-        max_cost = max(_TOTAL_COST / len(table), _GROUP_COST)
+        max_cost = max(_TOTAL_COST / len(source.sorting.labels), _GROUP_COST)
     checks.check_positive("max_cost", max_cost)
 
     with jax.set_mesh(None), progress_bar(None, progress, "integrals") as advance:
         model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
-        model.read(table).refuse_faulty_rows(table, allow_missing)
+        table = read_model(model, source, allow_missing).groups
+        refuse_faulty_rows(model, table)
         # A step needs only a few sets for each group, and an empty place costs time.
         waves = Waves(
             model, table, devices, max(2 ** len(table).bit_length(), _LEAST_SETS)
@@ -152,7 +156,9 @@ def _result(
         table.faults,
         *table[4:],
     )
-    posteriors = Summaries(groups.labels, table, model.layout)
+    posteriors = Summaries(
+        groups.labels, table, model.layout, _label_names=groups.sorting.names
+    )
     basis = np.where(
         verdict.has_no_peak(faults, len(end.params))[:, None], np.nan, here.basis
     )
@@ -160,7 +166,7 @@ def _result(
         basis @ basis.T,
         LogLikelihood(*map(float, end.log_likelihood)),
         posteriors,
-        len(groups.order),
+        len(groups.has_gap),
         count,
         (
             *verdict.worded(surface, faults),
@@ -169,4 +175,5 @@ def _result(
         end.params,
         end.monte_carlo_errors * np.linalg.norm(basis, axis=1),
         model.params_layout,
+        digest_of(groups.columns, groups.members),
     )

@@ -1,14 +1,17 @@
 """Say which of a model's laws looks up a covariate at a time that it does not have."""
 
+import concurrent.futures
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._state_space.lookups import overruns
+from jaxuis._jax import integers
+from jaxuis._jax.closures import Closure, hoist
 from jaxuis._state_space.observations import Series
 
 AtTime = Callable[[PyTree, Array], Any]
@@ -25,29 +28,47 @@ def check_lookups(
         transition: Makes every use of the law of a move.
         guide: The same for the guide, which can only cost precision.
     """
-    is_move = np.arange(series.length) > 0
+    times = np.arange(series.length, dtype=np.int32)
 
-    def find(use: AtTime, is_used: Any) -> np.ndarray:
-        return overruns(use, state, series.length) * is_used
+    def find(name: str, use: AtTime, is_used: Any) -> tuple[np.ndarray, str]:
+        """The times at which it does, and a message about the first."""
+        traced = hoist(use, state, times[0])
+        lookups, overflows = _outside_transformations(_faults, traced, state, times)
+        if (overflows.is_faulty & is_used).any():
+            warnings.warn(f"In {name}: {integers.OVERFLOW}", stacklevel=5)
+        t = int(np.argmax(is_faulty := lookups.is_faulty & is_used))
+        return is_faulty, bool(is_faulty[t]) * (
+            f"At t = {t}, {name} looks up {lookups.describe(t)}. t runs up to "
+            f"{times[-1]}, and starts at 1 for a move: so index an array that has an "
+            f"entry for each move with t - 1. {integers.INDEX_CURE}"
+        )
 
-    if (found := find(transition, is_move)).any():
-        raise IndexError(_out_of_range("transition", found))
-    found = find(series.log_prob, series.has_any if series.is_known else True)
-    if found.any() and series.is_known:
-        raise IndexError(_out_of_range("observation", found))
-    if found.any():  # those times may turn out to be gaps
-        warnings.warn(_out_of_range("observation", found), stacklevel=4)
-        series.is_invalid = found > 0
-    is_guided = is_move & (series.has_all if series.is_known else True)
-    if guide and (found := find(guide, is_guided)).any():
-        warnings.warn(_out_of_range("guide", found), stacklevel=4)
+    if message := find("transition", transition, times > 0)[1]:
+        raise IndexError(message)
+    is_seen = series.has_any if series.is_known else True
+    is_faulty, message = find("observation", series.log_prob, is_seen)
+    if message and series.is_known:
+        raise IndexError(message)
+    if message:  # those times may turn out to be gaps
+        warnings.warn(message, stacklevel=4)
+        series.is_invalid = is_faulty
+    is_guided = (times > 0) & (series.has_all if series.is_known else True)
+    if guide and (message := find("guide", guide, is_guided)[1]):
+        warnings.warn(message, stacklevel=4)
 
 
-def _out_of_range(name: str, too_short: np.ndarray) -> str:
-    t = np.flatnonzero(too_short)[0]
-    return (
-        f"At t = {t}, {name} looks up an index that is out of range, on an axis of "
-        f"length {too_short[t]}. JAX would quietly take another entry. t runs up to "
-        f"{len(too_short) - 1}, and starts at 1 for a move: so index an array that has "
-        "an entry for each move with t - 1."
-    )
+def _faults(traced: Closure, state: PyTree, times: np.ndarray) -> Any:
+    probes = integers.around(jax.tree.map(integers.typical, state))
+    return integers.IntegerCheck(traced, probes, times[0], len(times))(times)
+
+
+def _outside_transformations(function: Callable[..., Any], *args: Any) -> Any:
+    """A new thread is inside no `jit`, `vmap` or mesh, so it can compute at once."""
+    is_wide = jax.enable_x64.value
+
+    def call() -> Any:
+        with jax.enable_x64(is_wide):
+            return function(*args)
+
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()

@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxuis._optional import require
+from jaxuis._summaries.digests import FoldDigests, pair_folds
 from jaxuis._summaries.reasons import Reason, describe, in_words
-from jaxuis._summaries.text import tabulate, warning_lines
+from jaxuis._summaries.text import labelled_frame, tabulate, warning_lines
 
 _ADVICE = {
     Reason.IMPROPER: (
@@ -29,7 +31,7 @@ class ElpdDifference(NamedTuple):
         elpd: Above zero if the first is better.
         standard_error: Over the data, from the folds' paired differences.
         monte_carlo_error: If the two had different keys.
-        warnings: Those of both.
+        warnings: Those of both, and any about the pair.
     """
 
     elpd: float
@@ -45,7 +47,8 @@ class CrossValidation:
     Every array has the folds on its first axis, in the order of `labels`.
 
     Attributes:
-        labels: The groups' labels, sorted; or the rows' numbers.
+        labels: The groups' labels, sorted. With no groups, the table's index or the
+            rows' numbers.
         pointwise: Each fold's log predictive density, given the others.
         pointwise_error: Its Monte Carlo error.
         monte_carlo_error: That of `elpd`.
@@ -65,6 +68,8 @@ class CrossValidation:
     _reasons: np.ndarray
     _notes: tuple[str, ...]
     _is_spoilt: bool = False  # by a fault of the whole posterior, which a note names
+    _label_names: tuple[Any, ...] = ()  # of the columns that make a label, if several
+    _digests: FoldDigests | None = None  # older results have none
 
     @property
     def elpd(self) -> float:
@@ -96,24 +101,19 @@ class CrossValidation:
         )
 
     def compare(self, other: "CrossValidation") -> ElpdDifference:
-        """This model's `elpd` less the other's, on the same folds."""
-        if not isinstance(other, CrossValidation):
-            raise TypeError(
-                f"Pass another result of leave_one_out, not a {type(other).__name__}."
-            )
-        if not np.array_equal(self.labels, other.labels):
-            raise ValueError(
-                f"The two have different folds: {len(self.labels):,} and "
-                f"{len(other.labels):,} of them. Give both the same rows and groups, "
-                "and drop any row that is missing for either."
-            )
-        gaps = self.pointwise - other.pointwise
+        """This model's `elpd` less the other's, fold by fold.
+
+        It raises unless both scored the same rows, with the same values in the columns
+        that both models read.
+        """
+        places, doubts = self._pair(other)
+        gaps = self.pointwise - other.pointwise[places]
         error = math.hypot(self.monte_carlo_error, other.monte_carlo_error)
         return ElpdDifference(
             float(gaps.sum()),
             _error_of_sum(gaps),
             error,
-            (*self.warnings, *other.warnings),
+            (*self.warnings, *other.warnings, *doubts),
         )
 
     def to_dataframe(self) -> Any:
@@ -125,12 +125,14 @@ class CrossValidation:
             "is_reliable": self.is_reliable,
             "reason": self.reasons,
         }
-        return require("pandas").DataFrame(columns, index=self.labels)
+        return labelled_frame(columns, self.labels, self._label_names)
 
     def to_arviz(self) -> Any:
         """ArviZ's `ELPDData`, which `arviz.compare` takes.
 
-        No Pareto k was needed. In its place is 0 for a reliable fold, and else 1.
+        That pairs folds by position, so it raises unless two of ours have the same rows
+        in the same order. No Pareto k was needed. In its place is 0 for a reliable
+        fold, and else 1.
         """
         arviz, as_array = require("arviz"), require("xarray").DataArray
         pointwise, pareto_k = (
@@ -144,7 +146,7 @@ class CrossValidation:
             "warning": bool(self.warnings),
             "loo_i": pointwise,
             "pareto_k": pareto_k,
-            "scale": "log",
+            "scale": _Checked("log", self),
             "good_k": 0.7,
         }
         if arviz.__version__.startswith("0."):
@@ -153,8 +155,19 @@ class CrossValidation:
             )
         fields["p"], fields["elpd_i"] = fields.pop("p_loo"), fields.pop("loo_i")
         if hasattr(arviz, "ELPDDataLOO"):
-            return arviz.ELPDDataLOO(elpd=self.elpd, **fields)
-        return require("arviz_stats.utils").ELPDData("loo", self.elpd, **fields)
+            found = arviz.ELPDDataLOO(elpd=self.elpd, **fields)
+        else:
+            found = require("arviz_stats.utils").ELPDData("loo", self.elpd, **fields)
+        found.kind = _Checked(found.kind, self)
+        return found
+
+    def _pair(self, other: "CrossValidation") -> tuple[np.ndarray, tuple[str, ...]]:
+        """The place of each fold among the other's, and any doubts about the pair."""
+        if not isinstance(other, CrossValidation):
+            raise TypeError(
+                f"Pass another result of leave_one_out, not a {type(other).__name__}."
+            )
+        return pair_folds(self.labels, self._digests, other.labels, other._digests)
 
     def __repr__(self) -> str:
         errors = f"{self.standard_error:.2f}", f"{self.monte_carlo_error:.2g}"
@@ -169,6 +182,44 @@ class CrossValidation:
             self.num_missing
         )
         return "\n".join([*tabulate(rows), counts, *warning_lines(self.warnings)])
+
+
+class _Checked(str):
+    """A word in ArviZ's record, which checks the rows when it meets another's.
+
+    `arviz.compare` has no hook for that. But it does compare its arguments' `scale`,
+    or from version 1 on their `kind`.
+    """
+
+    result: CrossValidation
+
+    def __new__(cls, word: str, result: CrossValidation) -> "_Checked":
+        checked = super().__new__(cls, word)
+        checked.result = result
+        return checked
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, _Checked):
+            places, doubts = self.result._pair(other.result)
+            if np.any(places != np.arange(len(places))):
+                raise ValueError(
+                    "The two have the same rows in different orders, and ArviZ pairs "
+                    "them by position. Use their own compare, or sort the tables alike."
+                )
+            for doubt in doubts:
+                warnings.warn(doubt, stacklevel=2)
+        return isinstance(other, str) and str.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __deepcopy__(self, _: Any) -> "_Checked":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+    __hash__ = str.__hash__
 
 
 def _error_of_sum(terms: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from scipy import special
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax.layout import Layout
 from jaxuis._optional import require
+from jaxuis._summaries.digests import Digest, check_same_data
 from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.text import (
@@ -75,6 +76,7 @@ class LikelihoodFit:
     _params: np.ndarray
     _monte_carlo_error: np.ndarray
     _layout: Layout
+    _digest: Digest | None = None  # older results have none
 
     @property
     def params(self) -> PyTree:
@@ -107,7 +109,11 @@ class LikelihoodFit:
         return self._layout.as_result(lower), self._layout.as_result(upper)
 
     def likelihood_ratio_test(self, other: "LikelihoodFit") -> LikelihoodRatio:
-        """Of two nested models, in either order, fitted to the same data."""
+        """Of two nested models, in either order.
+
+        It raises unless they have the same groups, and the same values in the columns
+        that both read.
+        """
         if not isinstance(other, LikelihoodFit):
             raise TypeError(f"Pass another fit, and not a {type(other).__name__}.")
         small, large = sorted([self, other], key=lambda fit: len(fit._params))
@@ -116,6 +122,7 @@ class LikelihoodFit:
                 f"The fits have {self.num_rows:,} and {other.num_rows:,} rows. Fit "
                 "both models to the same data."
             )
+        doubts = check_same_data(small._digest, large._digest)
         if not (df := len(large._params) - len(small._params)):
             raise ValueError(
                 "The fits have as many parameters as each other, so neither model is "
@@ -126,22 +133,30 @@ class LikelihoodFit:
             large.log_likelihood,
         )
         statistic, error = 2 * (high - low), 2 * math.hypot(low_error, high_error)
-        warnings = *small.warnings, *large.warnings
+        warnings = *small.warnings, *large.warnings, *doubts
         warnings += (_NOT_NESTED,) * (statistic < -4 * error)
         p_value = float(special.chdtrc(df, np.maximum(statistic, 0)))
         return LikelihoodRatio(statistic, df, p_value, error, warnings)
 
-    def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each parameter."""
-        return require("pandas").DataFrame(self._columns, index=self.names)
+    def to_dataframe(self, *, test_against: float | None = None) -> Any:
+        """A pandas DataFrame with a row for each parameter, and its 95% interval.
+
+        With `test_against`, it also has the `z` and `p_value` of Wald's test that each
+        parameter has that value. For the log of a scale, 0 tests a scale of 1.
+        """
+        columns = self._columns
+        if test_against is not None:
+            z = (self._params - test_against) / self._errors
+            columns |= {"z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+        return require("pandas").DataFrame(columns, index=self.names)
 
     def __repr__(self) -> str:
-        rows = [["", "estimate", "std. error", "z", "P(>|z|)", "MC error"]]
-        for name, x, error, z, p_value, noise in zip(
+        rows = [["", "estimate", "std. error", "2.5%", "97.5%", "MC error"]]
+        for name, x, error, *ends, noise in zip(
             self.names[:MAX_ROWS], *self._columns.values(), strict=False
         ):
             digits = number_format(x, error / 10)
-            cells = f"{x:{digits}}", f"{error:{digits}}", f"{z:.2f}", f"{p_value:.2g}"
+            cells = (f"{number:{digits}}" for number in (x, error, *ends))
             rows.append([name, *cells, f"{noise:.1g}"])
         hidden, (value, error) = len(self._params) - MAX_ROWS, self.log_likelihood
         return "\n".join(
@@ -160,11 +175,11 @@ class LikelihoodFit:
 
     @property
     def _columns(self) -> dict[str, np.ndarray]:
-        z = self._params / self._errors
+        lower, upper = bounds(self._params, self._errors, 0.95)
         return {
             "estimate": self._params,
             "standard_error": self._errors,
-            "z": z,
-            "p_value": 2 * special.ndtr(-np.abs(z)),
+            "lower": lower,
+            "upper": upper,
             "monte_carlo_error": self._monte_carlo_error,
         }

@@ -62,9 +62,11 @@ _ADVICE = {
         "uneven. If log_likelihood deals with gaps itself, pass allow_missing=True."
     ),
     Reason.ROUNDING: (
-        "Rounding moves the answer by more than the precision that was asked for. Use "
-        'float64: jax.config.update("jax_enable_x64", True). Or centre the data, and '
-        "drop large terms that cancel."
+        "Rounding, or an integer that wraps around, moves the answer by more than the "
+        "precision that was asked for. Use "
+        'float64: jax.config.update("jax_enable_x64", True). Or centre the data, drop '
+        "large terms that cancel, and convert to floats any integers whose size or "
+        "products outgrow their type."
     ),
     Reason.NO_START: (
         "The log density is not finite at initial_position, nor anywhere around it. "

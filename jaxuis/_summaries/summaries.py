@@ -11,11 +11,11 @@ import numpy as np
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
 from jaxuis._jax.layout import Layout
-from jaxuis._optional import require
 from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.reasons import Reason, describe, in_words
 from jaxuis._summaries.text import (
     coordinate_names,
+    labelled_frame,
     number_format,
     tabulate,
     warning_lines,
@@ -56,7 +56,8 @@ class Summaries:
     such as `is_reliable`, picks several.
 
     Attributes:
-        labels: The groups' labels, sorted.
+        labels: The groups' labels, sorted. With no groups, the table's index or the
+            rows' numbers.
     """
 
     labels: Any
@@ -64,6 +65,7 @@ class Summaries:
     _layout: Layout
     _name: str = "value"
     _notes: tuple[str, ...] = ()
+    _label_names: tuple[Any, ...] = ()  # of the columns that make a label, if several
 
     @property
     def mean(self) -> PyTree:
@@ -133,7 +135,7 @@ class Summaries:
             if not self._is_log_z:
                 columns[f"{name} standard_deviation"] = table.deviation[:, i]
         columns.update(is_reliable=several.is_reliable, reason=several.reasons)
-        return require("pandas").DataFrame(columns, index=several.labels)
+        return labelled_frame(columns, several.labels, self._label_names)
 
     def __len__(self) -> int:
         return len(self._several.labels)
@@ -142,7 +144,7 @@ class Summaries:
         return map(self._several._rows, range(len(self)))
 
     def __contains__(self, label: Any) -> bool:
-        return self._several._place(label) is not None
+        return bool(self._several._places(label))
 
     def __getitem__(self, chosen: Any) -> "Summaries":
         several = self._several
@@ -155,11 +157,12 @@ class Summaries:
             isinstance(x, (bool, np.bool_)) for x in np.asarray(chosen, object)
         ):
             return several._rows(np.arange(len(self))[np.asarray(chosen, bool)])
-        places = []
+        places: list[int] = []
         for label in [chosen] if is_one else chosen:
-            if (place := several._place(label)) is None:
+            if not (own := several._places(label)):
                 raise KeyError(f"No problem has the label {label!r}. See `labels`.")
-            places.append(place)
+            places += own
+        is_one &= len(places) == 1  # an index may have a label twice
         return several._rows(places[0] if is_one else np.array(places, int))
 
     def __repr__(self) -> str:
@@ -209,7 +212,6 @@ class Summaries:
         table = trees.take(self._table, rows)
         return dataclasses.replace(self, labels=self.labels[rows], _table=table)
 
-    def _place(self, label: Any) -> int | None:
+    def _places(self, label: Any) -> list[int]:
         wanted = np.fromiter([label], object) if isinstance(label, tuple) else label
-        places = np.flatnonzero(self.labels == wanted)
-        return int(places[0]) if places.size else None
+        return np.flatnonzero(self.labels == wanted).tolist()

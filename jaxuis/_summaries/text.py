@@ -3,11 +3,13 @@
 import math
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxuis._jax.layout import Layout
+from jaxuis._optional import require
 
 MAX_ROWS = 40  # so that a table fits a screen
 _LABELS_NAMED = 5  # in a warning, which should stay a sentence
@@ -56,6 +58,15 @@ def number_format(mean: float, error: float) -> str:
         return f".{decimals}f"
     exponent = math.floor(math.log10(max(abs(mean), error)))
     return f".{min(exponent + decimals, 9)}e"
+
+
+def labelled_frame(
+    columns: dict[str, Any], labels: np.ndarray, names: tuple[Any, ...]
+) -> Any:
+    """A pandas DataFrame. If the labels' parts have `names`, each is a level."""
+    pandas = require("pandas")
+    index = pandas.MultiIndex.from_tuples(labels, names=names) if names else labels
+    return pandas.DataFrame(columns, index=index)
 
 
 def tabulate(rows: list[list[str]]) -> list[str]:

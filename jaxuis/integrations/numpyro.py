@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ from jaxuis._folds.options import Options
 from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax.closures import full_precision
 from jaxuis._jax.layout import flatten_position
-from jaxuis._many.groups import Groups, read_groups
 from jaxuis._many.job import Job
 from jaxuis._many.model import Model
+from jaxuis._many.tables import Source, read_table
 from jaxuis._optional import require
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.summaries import Summaries
@@ -108,7 +108,7 @@ class Posteriors:
     """
 
     _model: Any
-    _groups: Groups
+    _source: Source
 
     def estimate(
         self,
@@ -125,14 +125,14 @@ class Posteriors:
             return sites if f is None else f(sites)
 
         model = Model(self._model.log_density, value, self._model.start)
-        return Job(tolerance, **options).run(key, model, self._groups)
+        return Job(tolerance, **options).run(key, model, self._source)
 
     def evidence(
         self, key: Array, *, tolerance: float = 0.01, **options: Any
     ) -> Summaries:
         """`evidence_each`."""
         model = Model(self._model.log_density, None, self._model.start)
-        return Job(tolerance, **options).run(key, model, self._groups)
+        return Job(tolerance, **options).run(key, model, self._source)
 
 
 def from_model_each(
@@ -141,7 +141,7 @@ def from_model_each(
     """A posterior for each problem, given a model of one problem's data.
 
     Args:
-        model: Takes the columns of a dict or a DataFrame that it names, a tuple's in
+        model: Takes the columns of a dict or a table that it names, a tuple's in
             order, or anything else as one argument. Bind what all problems share with
             `functools.partial`.
         data: As in `estimate_each`. Without `groups`, a row holds all of a problem's
@@ -166,27 +166,28 @@ def from_model_each(
     require("numpyro")
     from jaxuis.integrations._numpyro.each import read_each
 
-    table = read_groups(data, groups)
+    table = read_table(data, groups)
     return Posteriors(read_each(model, table, groups is not None), table)
 
 
 def leave_one_out(
     key: Array,
     model: Callable[..., Any],
-    site: str,
+    site: str | Sequence[str],
     *,
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
     groups: Any = None,
     **options: Any,
 ) -> CrossValidation:
-    """`jaxuis.leave_one_out` for the rows of one observed site.
+    """`jaxuis.leave_one_out` for the rows of one observed site, or of several.
 
     Args:
         key: A PRNG key.
         model: It is called as `model(*args, **kwargs)`.
         site: The observed site's name. Each member of its batch is a row, in row-major
-            order. Rows that are masked, or whose value is missing, are no folds.
+            order. Rows that are masked, or whose value is missing, are no folds. A
+            list names sites with the same rows, whose terms are left out together.
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
         groups: A label for each row.

@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import jaxuis as uis
 from jaxuis._folds import ratios, shared_run
-from jaxuis._folds.model import Folds, sort_rows
+from jaxuis._folds.model import Folds, without_gaps
 from jaxuis._folds.sources import Source
-from jaxuis._many.groups import read_groups
+from jaxuis._many.tables import read_groups
 from problems import folds
 from tests.support import KEY, TOLERANCE, assert_biased, assert_lowers_for_cuda
 
@@ -217,9 +217,7 @@ def test_the_shared_runs_chains_remove_the_bias_of_small_blocks(monkeypatch):
         lambda x, y: (norm.logpdf(x), norm.logpdf(y, x)),
         values,
         0.0,
-        np.arange(2),
-        np.arange(2),
-        0,
+        read_groups(values, None),
     )
     source, sums = Source(draw, 32, 0.0), ratios.Ratios(rows, rows.problems()[0])
     pilot = shared_run.run_pilot(KEY, source, sums)
@@ -246,7 +244,8 @@ def test_every_program_lowers_for_cuda(monkeypatch):
 @given(st.lists(st.tuples(st.integers(0, 4), st.booleans()), min_size=1))
 def test_each_row_that_is_seen_is_in_the_fold_of_its_label(rows):
     labels, is_seen = map(np.array, zip(*rows, (9, True), strict=True))
-    found, members, num_missing = sort_rows(read_groups(is_seen, labels), is_seen)
+    folds = Folds(None, (), 0.0, without_gaps(read_groups(is_seen, labels), is_seen))
+    found, members, num_missing = folds.groups.labels, folds.members, folds.num_missing
     assert list(found[members]) == list(labels[is_seen])
     assert list(found) == sorted(set(labels[is_seen])) and num_missing == np.sum(
         ~is_seen

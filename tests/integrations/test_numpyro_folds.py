@@ -91,3 +91,41 @@ def test_obs_mask_leaves_its_gaps_out():
 def test_a_site_with_no_rows_is_refused(site, how, message):
     with pytest.raises(ValueError, match=message):
         leave_one_out(KEY, model, site, args=(COUNTS, how))
+
+
+def regression(y, level=0, other=None):
+    means = numpyro.sample("means", dist.Normal().expand([2]))
+    numpyro.sample("y", dist.Normal(means[level]), obs=y)
+    if other is not None:
+        numpyro.sample("other", dist.Normal(means[0]), obs=other)
+
+
+def test_data_that_the_law_broadcasts_are_refused():
+    args = np.arange(10.0)[:, None], np.zeros(10, int)
+    with (
+        pytest.warns(UserWarning, match="under all 10 laws"),
+        pytest.raises(ValueError, match=r"\(10, 1\).*\(10, 10\)"),
+    ):
+        leave_one_out(KEY, regression, "y", args=args)
+
+
+@pytest.mark.parametrize("code", [2, -1])
+def test_a_code_out_of_range_is_named(code):
+    args = np.array([np.nan, 1, 2, 3]), np.array([code, 1, code, 0])
+    with pytest.raises(IndexError, match=f"For row 2, .* index {code}"):
+        leave_one_out(KEY, regression, "y", args=args)
+
+
+@pytest.mark.exhaustive
+def test_two_sites_are_left_out_together():
+    both = np.array([[0.5, 1.0, -0.3, 2.0], [1.5, np.nan, 0.2, 0.9]])
+    found = leave_one_out(KEY, regression, ["y", "other"], args=(both[0], 0, both[1]))
+
+    def log_z(values):
+        values = values[~np.isnan(values)]
+        return stats.multivariate_normal(cov=1 + np.eye(len(values))).logpdf(values)
+
+    exact = [log_z(both) - log_z(np.delete(both, i, axis=1)) for i in range(4)]
+    assert np.all(abs(found.pointwise - exact) < TOLERANCE * found.pointwise_error)
+    with pytest.raises(ValueError, match="same rows"):
+        leave_one_out(KEY, regression, ["y", "other"], args=(both[0], 0, both[1, :3]))

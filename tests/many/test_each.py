@@ -15,6 +15,7 @@ import jaxuis as uis
 from jaxuis._jax import sizing, trees
 from jaxuis._many import chains, groups, job, mixtures, targets
 from jaxuis._many.model import Model, summed
+from jaxuis._many.tables import read_groups
 from jaxuis._many.wave import Proposals, Stream
 from problems import batches
 from tests.support import (
@@ -82,7 +83,7 @@ def test_the_chains_remove_the_bias_of_a_poor_proposals_blocks(f, size):
     def log_density(x, *_):  # the log of a Gamma(3) draw, cut so that blocks are empty
         return jnp.where((x > 0) & (x < 2), 3 * x - jnp.exp(x), -jnp.inf)
 
-    model, table = Model(log_density, f, 0.0), groups.read_groups([0.0], None)
+    model, table = Model(log_density, f, 0.0), read_groups([0.0], None)
     key = jax.random.wrap_key_data(np.uint32([1, 2]))
     wave = job.Waves(model, table, None).tasks(key, lambda x: x)[0](threading.Event())
     locs, factors = np.full((1, size, 1), -3, "f"), np.ones((1, size, 1, 1), "f")
@@ -146,7 +147,7 @@ def test_waves_tiles_and_widths_change_nothing(monkeypatch):
     monkeypatch.setattr(sizing, "_CPU", sizing._CPU._replace(tile_bytes=2**17))
     monkeypatch.setattr(groups, "_WORTH_COMPILING", 10_000)
     monkeypatch.setattr(chains, "_CALLS_AT_ONCE", 1)
-    assert len(groups.read_groups(RAGGED.arguments[2], RAGGED.groups).by_width()) == 2
+    assert len(read_groups(RAGGED.arguments[2], RAGGED.groups).by_width()) == 2
     found = of_ragged()
     assert np.all(abs(found.mean - expected.mean) < expected.standard_error / 2)
     assert np.all(found.num_replicates == expected.num_replicates)

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxuis as uis
-from jaxuis._many.groups import choose_widths, read_groups
+from jaxuis._many.groups import choose_widths
+from jaxuis._many.tables import read_groups
 from problems.optional import lazy
 from tests.support import KEY, standard
 
@@ -52,7 +53,7 @@ def test_one_long_group_does_not_pad_many_pairs():
 def test_a_gap_is_found_in_any_kind_of_array():
     data = [np.ma.masked_equal([1, 2, 3, 4], 2), [0.5, 1.0, None, 2.0]]
     groups = read_groups(data, None)
-    assert [list(gaps) for gaps in groups.gaps] == [[0, 1, 0, 0], [0, 0, 1, 0]]
+    assert list(groups.has_gap) == [0, 1, 1, 0]
     assert groups.rows[0].dtype.kind == "i"
 
 
@@ -65,7 +66,7 @@ def test_a_dataframe_is_a_dict_of_its_numeric_columns():
     groups = read_groups(table, "who")
     assert list(groups.labels) == ["a", "b"] and groups.rows.keys() == {"count", "x"}
     assert groups.rows["count"].dtype.kind == "i"
-    assert list(groups.have_any(groups.gaps[0])) == [True, False]
+    assert list(groups.have_any(groups.has_gap)) == [True, False]
     with pytest.raises(ValueError, match="label"):
         read_groups(table, pandas.array(["a", None, "b"], dtype="string"))
 
@@ -83,7 +84,7 @@ MISTAKES = {
     "all of one type": {"groups": [0, "a", 1]},
     "no column 'who'": {"groups": "who"},
     "must hold numbers": {"data": np.array(["a", "b"])},
-    "'who' does not hold numbers": {
+    "'who' must hold numbers": {
         "data": {"who": ["a", "b"], "y": [1, 2]},
         "groups": "who",
         "log_likelihood": lambda x, row: x * row["who"],

@@ -195,7 +195,8 @@ ALLOWED = {
     "in the other branch": lambda x, t: jax.lax.cond(
         t < 5, lambda: at(DT, t), lambda: 1.0
     ),
-    "clipped": lambda x, t: jnp.asarray(DT).at[t].get(mode="clip"),
+    "clipped": lambda x, t: jnp.take(DT, t, mode="clip"),
+    "times zero": lambda x, t: (t < 5) * at(DT, t) + (t == 5),
     "filled": lambda x, t: jnp.take(DT, t, fill_value=1.0),
 }
 

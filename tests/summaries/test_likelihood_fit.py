@@ -36,9 +36,9 @@ def test_it_prints_as_a_regression_table_and_survives_a_pickle():
     stored = pickle.dumps(fit_of(2, -50.0, warnings=("Mind.",)))
     assert modules_named(stored) == {"jaxuis._stored"}
     assert repr(pickle.loads(stored)).splitlines() == [
-        "           estimate  std. error     z  P(>|z|)  MC error",
-        "slopes[0]     1.000       0.500  2.00    0.046     0.004",
-        "spread        2.000       0.500  4.00  6.3e-05     0.004",
+        "           estimate  std. error   2.5%  97.5%  MC error",
+        "slopes[0]     1.000       0.500  0.020  1.980     0.004",
+        "spread        2.000       0.500  1.020  2.980     0.004",
         "Log likelihood -50.00 ± 0.03, AIC 104.0; 10 rows in 3 groups",
         "Warning: Mind.",
     ]
@@ -77,4 +77,6 @@ def test_fits_that_cannot_be_nested_are_refused(other, message):
 @pytest.mark.slow
 def test_a_dataframe_has_a_row_for_each_parameter():
     row = fit_of(2, 0.0).to_dataframe().loc["spread"]
-    np.testing.assert_allclose(row, [2, 0.5, 4, 2 * stats.norm.sf(4), 0.004])
+    np.testing.assert_allclose(row, [2, 0.5, *stats.norm.interval(0.95, 2, 0.5), 0.004])
+    row = fit_of(2, 0.0).to_dataframe(test_against=0.5).loc["spread"]
+    np.testing.assert_allclose(row[["z", "p_value"]], [3, 2 * stats.norm.sf(3)])

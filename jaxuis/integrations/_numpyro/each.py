@@ -15,18 +15,21 @@ from numpyro import handlers
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
-from jaxuis._jax.compiling import compiled
-from jaxuis._many.groups import Groups
+from jaxuis._many.groups import Groups, with_every_column
+from jaxuis._many.tables import Source
 from jaxuis.integrations._numpyro import supports
 from jaxuis.integrations._numpyro.model import OURS, Model, Position
-from jaxuis.integrations._numpyro.reading import read, with_other_run
-
-_MAX_EXAMPLES = 8  # problems to try, for one whose data the model can be read with
-_UNEVEN = (
-    "With uneven groups, the model must be a prior times a term for each row, and {}. "
-    "Give observed sites their rows on the first axis, without to_event, and compute "
-    "nothing across rows. Or make one call for each size of group."
+from jaxuis.integrations._numpyro.padding import UNEVEN, check_padding
+from jaxuis.integrations._numpyro.reading import (
+    batch_shape_of,
+    is_observed,
+    read,
+    sites_of,
+    with_other_run,
 )
+
+_WITH_VALUES = "sample", "deterministic"
+_MAX_EXAMPLES = 8  # problems to try, for one whose data the model can be read with
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,59 +38,61 @@ class GroupModel:
 
     Attributes:
         model: Takes the rows of a group.
-        is_uneven: Whether groups are padded.
+        row_axes: If groups are padded, the observed sites that hold rows, each with the
+            axis of its batch that does, counted from the last.
         outputs: The sites that have one shape for all groups; None for every site.
     """
 
     model: Callable[[PyTree], Any]
     example: Model
     start: Position
-    is_uneven: bool
+    row_axes: dict[str, int] = dataclasses.field(default_factory=dict)
     outputs: frozenset[str] | None = None
 
     def log_density(self, position: Position, rows: PyTree, is_real: Array) -> Array:
-        return self._given(rows, is_real if self.is_uneven else None)(position)
+        run = _WithoutPadding(
+            functools.partial(self.model, rows), self.row_axes, is_real
+        )
+        return with_other_run(self.example, run)(position)
 
     def constrain(self, position: Position, rows: PyTree) -> dict[str, Array]:
-        sites = self._given(rows).constrain(position)
-        return {name: sites[name] for name in self.outputs or sites}
-
-    def _given(self, rows: PyTree, is_real: Array | None = None) -> Model:
-        run: Any = functools.partial(self.model, rows)
-        if is_real is not None:
-            run = _WithoutPadding(run, is_real)
-        return with_other_run(self.example, run)
+        run = functools.partial(self.model, rows)
+        sites = with_other_run(self.example, run).constrain(position)
+        return {name: x for name, x in sites.items() if name in (self.outputs or sites)}
 
 
 class _WithoutPadding(numpyro.primitives.Messenger):
-    def __init__(self, run: Callable[[], Any], is_real: Array) -> None:
+    def __init__(
+        self, run: Callable[[], Any], row_axes: dict[str, int], is_real: Array
+    ) -> None:
         super().__init__(run)
-        self.is_real = is_real
+        self.row_axes, self.is_real = row_axes, is_real
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and msg["is_observed"] and OURS not in msg["name"]:
-            law, shape = msg["fn"], jnp.shape(msg["value"])
-            batch = shape[: len(shape) - law.event_dim]
-            batch = jnp.broadcast_shapes(batch, tuple(law.batch_shape))
-            if batch[:1] == self.is_real.shape:
-                msg["fn"] = law.mask(self.is_real.reshape(-1, *[1] * (len(batch) - 1)))
+        if is_observed(msg) and (axis := self.row_axes.get(msg["name"])):
+            msg["fn"] = msg["fn"].mask(self.is_real.reshape(-1, *[1] * (-axis - 1)))
 
 
 def read_each(
-    model: Callable[..., Any], groups: Groups, is_grouped: bool
+    model: Callable[..., Any], source: Source, is_grouped: bool
 ) -> GroupModel:
     """Raise if padding would change the model, or no problem's data suit it."""
 
     def on_rows(rows: PyTree) -> Any:
+        rows = with_every_column(rows)
         data = rows if is_grouped else trees.take(rows, 0)
         if isinstance(data, dict):
-            return model(**_wanted(model, data))
+            return model(**_wanted(model, data, source.left_out))
         return model(*data) if type(data) in (tuple, list) else model(data)
 
-    # The smallest group has the most padding to check.
-    has_gaps = groups.have_any(np.any(groups.gaps, axis=0))
-    candidates = np.lexsort((groups.sizes, has_gaps))[:_MAX_EXAMPLES]
-    for number in candidates:
+    def use(rows: PyTree) -> list[Any]:
+        sites = _sites(on_rows, rows).values()
+        laws = [x["fn"].log_prob(x["value"]) for x in sites if x["type"] == "sample"]
+        return [*laws, *(x["value"] for x in sites if x["type"] in _WITH_VALUES)]
+
+    groups = source.read(use, allow_missing=False)
+    candidates = np.argsort(groups.have_any(groups.has_gap), kind="stable")
+    for number in (candidates := candidates[:_MAX_EXAMPLES]):
         rows = groups.example(int(groups.sizes[number]), number)[0]
         try:
             example, start = read(functools.partial(on_rows, rows))
@@ -95,67 +100,96 @@ def read_each(
         except (RuntimeError, ValueError):  # its data may lie outside a support
             if number == candidates[-1]:
                 raise
-    _refuse_masked_latents(example)
-    found = GroupModel(on_rows, example, start, bool(np.ptp(groups.sizes)))
-    return _checked(found, groups, number) if found.is_uneven else found
+    _refuse_unsuitable_sites(example)
+    found = GroupModel(on_rows, example, start)
+    if np.ptp(groups.sizes):
+        found = _with_row_sites(found, groups)
+        check_padding(found.log_density, found.constrain, start, groups)
+    return found
 
 
-def _wanted(model: Callable[..., Any], columns: dict[str, Any]) -> dict[str, Any]:
+def _sites(on_rows: Callable[[PyTree], Any], rows: PyTree) -> dict[str, Any]:
+    return sites_of(functools.partial(on_rows, rows), num_samples=1)
+
+
+def _wanted(
+    model: Callable[..., Any], columns: dict[Any, Any], left_out: dict[Any, str]
+) -> dict[str, Any]:
     """Those that the model has an argument for."""
     taken = inspect.signature(model).parameters
+    spellings = {
+        str(name).strip().lower(): name for name in columns.keys() - taken.keys()
+    }
+    for name in taken.keys() - columns.keys() - getattr(model, "keywords", {}).keys():
+        if name in left_out:
+            raise TypeError(f"The model has an argument {name!r}. {left_out[name]}")
+        if name.lower() in spellings and taken[name].default is None:
+            raise ValueError(
+                f"The model has an argument {name!r}, but the table spells its column "
+                f"{spellings[name.lower()]!r}. Rename one of them."
+            )
     takes_all = any(x.kind == x.VAR_KEYWORD for x in taken.values())
-    return {name: x for name, x in columns.items() if takes_all or name in taken}
+    return {
+        name: column
+        for name, column in columns.items()
+        if name in taken or (takes_all and isinstance(name, str))
+    }
 
 
-def _refuse_masked_latents(model: Model) -> None:
+def _refuse_unsuitable_sites(model: Model) -> None:
     whole = {name: jnp.zeros(shape) for name, shape in model.shapes.items()}
     with handlers.block():
         run = handlers.substitute(model.placed(whole), model.discrete)
         trace = handlers.trace(run).get_trace()
-    for name in [*model.shapes, *model.discrete]:
+    for name in (latent := [*model.shapes, *model.discrete]):
         if supports.mask_of(trace[name]["fn"]) is not None:
             raise ValueError(
                 f"The latent site {name!r} is masked, as by obs_mask, so each problem "
                 "would have parameters of its own. Leave out the missing rows and pass "
                 "groups, or mask the observed site's law with .mask()."
             )
+    if not any(is_observed(site) and OURS not in name for name, site in trace.items()):
+        raise ValueError(
+            f"Nothing is observed: the sites {latent} are all latent, so the result "
+            "would be the prior. Name the table's columns like the model's arguments, "
+            "and pass one of them as obs."
+        )
 
 
-def _checked(model: GroupModel, groups: Groups, number: int) -> GroupModel:
-    """Without the sites that have a value for each row, if padding is harmless."""
-    size, width = int(groups.sizes[number]), int(groups.sizes.max()) + 1
-    own, padded = (groups.example(n, number)[0] for n in (size, width))
-    with handlers.block():
-        seeded = handlers.seed(functools.partial(model.model, padded), 0)
-        medians = numpyro.infer.init_to_median(num_samples=1)
-        trace = handlers.trace(
-            handlers.substitute(seeded, substitute_fn=medians)
-        ).get_trace()
-    sites = model.constrain(model.start, own)
+def _with_row_sites(model: GroupModel, groups: Groups) -> GroupModel:
+    """A site holds rows if its shape changes with their number."""
+
+    def shapes(width: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        values, batches = {}, {}
+
+        def look(rows: PyTree) -> None:
+            for name, site in _sites(model.model, rows).items():
+                if site["type"] in _WITH_VALUES:
+                    values[name] = jnp.shape(site["value"])
+                # Inside a scan, a site has one row at a time.
+                if is_observed(site) and not site.get("_control_flow_done"):
+                    batches[name] = batch_shape_of(site)
+
+        jax.eval_shape(look, groups.example(width)[0])
+        return values, batches
+
+    width = int(groups.sizes.max())
+    (values, batches), (longer_values, longer_batches) = (
+        shapes(width),
+        shapes(width + 1),
+    )
     shared = frozenset(
-        n for n in sites if jnp.shape(trace[n]["value"]) == sites[n].shape
+        n for n, shape in values.items() if longer_values.get(n) == shape
     )
     if changing := sorted(model.example.shapes.keys() - shared):
-        raise ValueError(_UNEVEN.format(f"the sites {changing} have a value for each"))
-    model = dataclasses.replace(model, outputs=shared)
-
-    position = jax.tree.map(lambda x: x + 0.1, model.start)
-
-    @compiled()
-    def results(rows: PyTree, count: int) -> Array:
-        is_real = jnp.arange(trees.length(rows)) < count
-        found = (
-            model.log_density(position, rows, is_real),
-            model.constrain(position, rows),
-        )
-        return jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(found))])
-
-    largest = int(groups.sizes.argmax())
-    for rows in (own, groups.example(width - 1, largest)[0]):
-        count = trees.length(rows)
-        plain, longer = (results(x, count) for x in (rows, trees.fill(rows, 2 * width)))
-        if not np.allclose(plain, longer, rtol=1e-4, atol=1e-4, equal_nan=True):
-            raise ValueError(
-                _UNEVEN.format("this one changes when rows are masked out")
-            )
-    return model
+        raise ValueError(UNEVEN.format(f"the sites {changing} have a value for each"))
+    row_axes = {}
+    for name in batches.keys() & longer_batches.keys():
+        sizes = [*zip(batches[name], longer_batches[name], strict=True)]
+        axes = [i - len(sizes) for i, (one, other) in enumerate(sizes) if one != other]
+        if len(axes) == 1 and sizes[axes[0]] == (width, width + 1):
+            row_axes[name] = axes[0]
+        elif axes:
+            cause = f"the site {name!r} has the shape {batches[name]} for {width} rows"
+            raise ValueError(UNEVEN.format(cause))
+    return dataclasses.replace(model, row_axes=row_axes, outputs=shared)

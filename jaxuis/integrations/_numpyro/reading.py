@@ -32,13 +32,9 @@ _TRIES_FOR_EACH = 256  # they find a support that fills 2% of the box
 
 def read(run: Callable[[], Any]) -> tuple[Model, Position]:
     """The model that `run()` runs, and a position where its density is finite."""
-    medians = numpyro.infer.init_to_median(num_samples=101)
     run = _WithPlainData(run)
-    with handlers.block(), full_precision():
-        seeded = handlers.seed(run, jax.random.key(0, impl="threefry2x32"))
-        trace = handlers.trace(
-            handlers.substitute(seeded, substitute_fn=medians)
-        ).get_trace()
+    trace = sites_of(run, num_samples=101)
+    _warn_of_crossed_shapes(trace)
     latent = {
         name: site
         for name, site in trace.items()
@@ -92,12 +88,55 @@ def read(run: Callable[[], Any]) -> tuple[Model, Position]:
     return model, model.reduced(start)
 
 
+def sites_of(run: Callable[[], Any], num_samples: int) -> dict[str, Any]:
+    """NumPyro's trace, with each latent site at the median of some prior draws."""
+    medians = numpyro.infer.init_to_median(num_samples=num_samples)
+    with handlers.block(), full_precision():
+        seeded = handlers.seed(run, jax.random.key(0, impl="threefry2x32"))
+        placed = handlers.substitute(seeded, substitute_fn=medians)
+        return handlers.trace(placed).get_trace()
+
+
+def is_observed(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and site["is_observed"]
+
+
+def batch_shape_of(site: dict[str, Any]) -> tuple[int, ...]:
+    """That of a sample site's terms."""
+    return jnp.broadcast_shapes(_batch_of_value(site), tuple(site["fn"].batch_shape))
+
+
 def with_other_run(model: Model, run: Callable[[], Any]) -> Model:
     """The same model on other data, which must leave its sites as they are."""
     fixed = model.run.fn.data  # type: ignore[attr-defined]
-    return dataclasses.replace(
-        model, run=_WithoutRandomness(handlers.substitute(_WithPlainData(run), fixed))
-    )
+
+    def first_value(site: dict[str, Any]) -> Any:
+        """None for a `param` that follows from the data, and so is each group's own."""
+        initial = site["args"][0] if site.get("args") else None
+        is_own = callable(initial) or trees.is_traced(initial)
+        return None if is_own else fixed.get(site["name"])
+
+    placed = handlers.substitute(_WithPlainData(run), substitute_fn=first_value)
+    return dataclasses.replace(model, run=_WithoutRandomness(placed))
+
+
+def _batch_of_value(site: dict[str, Any]) -> tuple[int, ...]:
+    return jnp.shape(site["value"])[: jnp.ndim(site["value"]) - site["fn"].event_dim]
+
+
+def _warn_of_crossed_shapes(trace: dict[str, Any]) -> None:
+    """A column of data against a row of means gives a term for every pair."""
+    for name, site in trace.items():
+        if is_observed(site):
+            own, law = _batch_of_value(site), tuple(site["fn"].batch_shape)
+            count = math.prod(own)
+            if count == math.prod(law) < math.prod(batch_shape_of(site)):
+                warnings.warn(
+                    f"The site {name!r} has data of shape {own} and a law of shape "
+                    f"{law}, so each value is scored under all {count} laws. Give both "
+                    "one shape, as with ravel().",
+                    stacklevel=4,
+                )
 
 
 class _WithPlainData(numpyro.primitives.Messenger):
@@ -156,9 +195,8 @@ def _check_plates(trace: dict[str, Any]) -> None:
     for name, site in trace.items():
         if site["type"] != "sample":
             continue
-        law, declared = site["fn"], {frame.dim for frame in site["cond_indep_stack"]}
-        shape = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - law.event_dim]
-        shape = jnp.broadcast_shapes(shape, tuple(law.batch_shape))
+        declared = {frame.dim for frame in site["cond_indep_stack"]}
+        shape = batch_shape_of(site)
         is_scanned = site.get("_control_flow_done", False)  # time is its first axis
         for axis in range(is_scanned - len(shape), 0):
             if shape[axis] > 1 and axis not in declared:
