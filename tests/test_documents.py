@@ -24,7 +24,7 @@ def by_stem(path):
 
 @pytest.mark.parametrize(
     "page",
-    [*PAGES, ROOT / "benchmarks" / "README.md", ROOT / "CONTRIBUTING.md"],
+    [*PAGES, ROOT / "benchmarks" / "README.md", *ROOT.glob("C*.md")],
     ids=by_stem,
 )
 def test_a_pages_links_lead_somewhere(page):

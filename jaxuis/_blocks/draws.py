@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxuis._blocks.records import PyTree
@@ -52,9 +53,10 @@ def as_draws(draws: Any, num_batch_axes: int = 1, needs_names: bool = False) -> 
 
 
 def _unwrapped(draws: Any, num_batch_axes: int, needs_names: bool) -> PyTree:
-    if hasattr(draws, "columns"):
-        has_counters = any(_label(column) in _COUNTERS for column in draws.columns)
-        return _by_column(draws) if has_counters or needs_names else draws
+    if nw.dependencies.is_into_dataframe(draws):
+        table = nw.from_native(draws, eager_only=True)
+        has_counters = any(_label(column) in _COUNTERS for column in table.columns)
+        return _by_column(table) if has_counters or needs_names else draws
     draws = getattr(draws, "posterior", draws)
     if hasattr(draws, "data_vars"):
         if not _draw_axes(draws):
@@ -93,14 +95,15 @@ def _by_column(table: Any) -> dict[str, np.ndarray]:
     has_groups = any(
         isinstance(c, tuple) and c[0] == "posterior" for c in table.columns
     )
-    for number, column in enumerate(table.columns):
+    for column in table.columns:
         label = _label(column)
         is_other_group = has_groups and column[0] != "posterior"
         if label in _COUNTERS or label.endswith("__") or is_other_group:
             continue
         match = re.fullmatch(r"(.+?)\[([\d, ]+)\]", label)
         name, index = (match[1], match[2].split(",")) if match else (label, [])
-        values = data.read_array(f"the column {label!r}", table.iloc[:, number])
+        cells = table.get_column(column).to_native()
+        values = data.read_array(f"the column {label!r}", cells)
         entries.setdefault(name, {})[tuple(map(int, index))] = values
 
     def joined(name: str, parts: dict[tuple[int, ...], np.ndarray]) -> np.ndarray:

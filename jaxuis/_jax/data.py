@@ -118,14 +118,12 @@ def _not_numbers(name: str, array: Any, values: np.ndarray) -> str:
     """What they are instead, and how to convert that."""
     if values.dtype.kind in "SU":  # one word has turned every number into text
         values = np.asarray(array, object)
-    others = (x for x in values.flat if not (is_gap(x) or _is_number(x)))
+    others = (
+        x for x in values.flat if not (is_gap(x) or np.asarray(x).dtype.kind in "biuf")
+    )
     item = next(others, values.flat[0] if values.size else "")
     cure = next((cure for kind, cure in _CURES if isinstance(item, kind)), _ANY_CURE)
     return f"{name} must hold numbers, but has {item!r}. {cure}"
-
-
-def _is_number(item: Any) -> bool:
-    return isinstance(item, (int, float)) or np.asarray(item).dtype.kind in "biuf"
 
 
 def _with_nan(item: Any) -> Any:

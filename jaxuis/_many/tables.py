@@ -1,6 +1,7 @@
 """A user's data and labels. A column is converted only if the model reads it."""
 
 import collections
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -18,6 +19,8 @@ from jaxuis._many.columns import first_value, read_column, shape_of
 from jaxuis._many.groups import Groups, Unread
 
 _TWICE = object()  # in place of two columns with one name
+_SAME_NAME = "Several columns are named {!r}. Rename or drop all but one."
+_DECOY = "a column that no table has"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +49,9 @@ class Source:
         With `allow_missing`, integers with gaps become floats with NaN, unless `use`
         needs them as integers. Only the gaps that it cannot see then count as such.
         """
-        numbers = sorted(inputs_read(self._trace(use, self.types).program.jaxpr))
+        numbers = sorted(inputs_read(self._trace(use, self._zeros()).program.jaxpr))
+        if self.left_out:
+            self._refuse_optional_reads(use)
         found = {
             i: read_column(_title(self.names[i]), self.columns[i]) for i in numbers
         }
@@ -77,28 +82,47 @@ class Source:
             self.sorting,
         )
 
-    def _trace(self, use: Callable[[PyTree], PyTree], types: list[Unread]) -> Closure:
+    def _zeros(self, values: dict[int, np.ndarray] | None = None) -> PyTree:
+        """The largest group's rows, with the types of these columns' `values`."""
         width = int(np.diff(self.sorting.starts, append=len(self.sorting.order)).max())
-        rows = [
-            np.broadcast_to(np.zeros((), x.dtype), (width, *x.shape)) for x in types
-        ]
+        types = dict(enumerate(self.types))
+        types |= {i: Unread.like(column[0]) for i, column in (values or {}).items()}
+        rows = (
+            np.broadcast_to(x.dtype.type(), (width, *x.shape)) for x in types.values()
+        )
+        return jax.tree.unflatten(self.structure, rows)
+
+    def _trace(self, use: Callable[[PyTree], PyTree], rows: PyTree) -> Closure:
         try:
-            return hoist(use, jax.tree.unflatten(self.structure, rows))
+            return hoist(use, rows)
         except KeyError as error:
             if not error.args or error.args[0] not in self.left_out:
                 raise
             raise TypeError(self.left_out[error.args[0]]) from None
 
     def _accepts(self, use: Callable[..., PyTree], values: dict[int, Any]) -> bool:
-        types = [
-            Unread.like(values[i][0]) if i in values else old
-            for i, old in enumerate(self.types)
-        ]
         try:
-            self._trace(use, types)
+            self._trace(use, self._zeros(values))
         except (TypeError, IndexError, ValueError):  # as it is used for an index
             return False
         return True
+
+    def _refuse_optional_reads(self, use: Callable[[PyTree], PyTree]) -> None:
+        """`row.get(name, default)` would quietly pass over a column that is left out.
+
+        So offer those, and a decoy, which only a model that takes every column reads.
+        """
+        rows, read = self._zeros(), set()
+        offered = dict.fromkeys([*self.left_out, _DECOY], np.zeros(trees.length(rows)))
+        rows = _as_dict(rows | offered)
+        with contextlib.suppress(Exception):  # the model may not take further columns
+            paths = [path for path, _ in jax.tree.leaves_with_path(rows)]
+            read = {
+                paths[i][0].key for i in inputs_read(hoist(use, rows).program.jaxpr)
+            }
+        for name, cause in self.left_out.items():
+            if name in read and _DECOY not in read:
+                raise TypeError(cause)
 
 
 def read_table(data: Any, groups: Any) -> Source:
@@ -113,8 +137,9 @@ def read_table(data: Any, groups: Any) -> Source:
     index = next((x for x in map(labels.index_of, every) if x is not None), None)
 
     left_out: dict[Hashable, str] = {}
+    types: dict[int, Unread] = {}  # by the column's id, so that each is looked at once
     if table is not None:
-        left_out = {name: why for name, x in table.items() if (why := _fault(name, x))}
+        left_out = {n: why for n, x in table.items() if (why := _fault(n, x, types))}
         data = _as_dict({n: x for n, x in table.items() if n not in left_out})
     pairs, structure = jax.tree.flatten_with_path(data, _is_column)
     names = [_name(path, table is not None) for path, _ in pairs]
@@ -130,12 +155,13 @@ def read_table(data: Any, groups: Any) -> Source:
             "rows share."
         )
     (count,), titles = lengths.pop(), [*map(_title, names)]
-    columns = [
-        labels.aligned(*pair, index) for pair in zip(titles, columns, strict=True)
+    named = [*zip(titles, columns, strict=True)]
+    each = [
+        types.get(id(x)) or Unread.like(first_value(title, x)) for title, x in named
     ]
-    types = [*map(Unread.like, map(first_value, titles, columns))]
+    columns = [labels.aligned(title, column, index) for title, column in named]
     sorting = _sort(groups, table or {}, index, count)
-    return Source(structure, names, columns, types, left_out, index, sorting)
+    return Source(structure, names, columns, each, left_out, index, sorting)
 
 
 def read_groups(data: Any, groups: Any) -> Groups:
@@ -184,16 +210,17 @@ def _is_column(node: Any) -> bool:
     return not any(map(shape_of, jax.tree.leaves(node)))
 
 
-def _fault(name: Hashable, entry: Any) -> str:
-    """Why this entry of a table cannot be read as numbers; "" if it can."""
+def _fault(name: Hashable, entry: Any, types: dict[int, Unread]) -> str:
+    """Why this entry of a table holds no numbers; or "", with its `types` noted."""
     if entry is _TWICE:
-        return f"Several columns are named {name!r}. Rename or drop all but one."
+        return _SAME_NAME.format(name)
     try:
         for column in jax.tree.leaves(entry, _is_column):
-            if all(shape_of(column)[:1] or [0]):
-                first_value(_title(name), column)
-    except (TypeError, ValueError) as error:
-        return str(error)
+            if shape_of(column)[:1] not in [(), (0,)]:
+                types[id(column)] = Unread.like(first_value(_title(name), column))
+    except Exception as error:  # each library has its own, for a type that NumPy lacks
+        title = _title(name)
+        return str(error) if title in str(error) else f"{title} cannot be read: {error}"
     return ""
 
 
@@ -221,7 +248,7 @@ def _sort(groups: Any, table: dict[Any, Any], index: Any, count: int) -> labels.
                     "groups, or a label for each row."
                 )
             if known[name] is _TWICE:
-                raise ValueError(_fault(name, _TWICE))
+                raise ValueError(_SAME_NAME.format(name))
         parts = {name: known[name] for name in names}
     else:
         parts = _as_columns(groups) or {None: groups}
@@ -231,10 +258,9 @@ def _sort(groups: Any, table: dict[Any, Any], index: Any, count: int) -> labels.
 
 def _as_names(groups: Any, known: dict[Any, Any], count: int) -> list[Hashable]:
     """The columns that `groups` names; none if it holds the labels themselves."""
-    is_tuple = isinstance(groups, tuple) and all(
-        isinstance(x, Hashable) for x in groups
-    )
-    if isinstance(groups, (str, int)) or (is_tuple and groups in known):
+    if isinstance(groups, (str, int)) or (
+        isinstance(groups, tuple) and groups in [*known]
+    ):
         return [groups]
     if not isinstance(groups, (list, tuple)):
         return []

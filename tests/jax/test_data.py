@@ -141,6 +141,8 @@ def test_draws_are_read_by_the_names_of_their_axes_and_columns():
         (posterior["a"], {"a": FLAT["a"]}),
         ({"a": posterior["a"].T, "b": posterior["b"]}, FLAT),
         (table, FLAT),
+        (lazy("polars").from_pandas(table), FLAT),
+        (lazy("pyarrow").table(table), FLAT),
     ]:
         jax.tree.map(np.testing.assert_array_equal, as_draws(draws), expected)
     assert from_draws(table).sample(jax.random.key(0), 5)["b"].shape == (5, 4, 3)

@@ -145,6 +145,10 @@ def test_other_faults_of_a_table_are_named():
     ):
         with pytest.raises(TypeError, match="Several columns are named 'y'"):
             means(table)
+    with pytest.raises(TypeError, match="column 'w'"):
+        means({"y": [1], "w": ["2"]}, lambda x, row: row.get("w", 1) * on_y(x, row))
+    huge = pl.Series([1], dtype=pl.Int128)
+    assert column_of(pl.DataFrame({"y": [3], "id": huge})) == 3
     with pytest.raises(TypeError, match="Collect"):
         means(pl.LazyFrame({"y": [1]}))
 

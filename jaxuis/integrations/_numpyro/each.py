@@ -100,7 +100,7 @@ def read_each(
         except (RuntimeError, ValueError):  # its data may lie outside a support
             if number == candidates[-1]:
                 raise
-    _refuse_unsuitable_sites(example)
+    jax.eval_shape(lambda: _refuse_unsuitable_sites(example))
     found = GroupModel(on_rows, example, start)
     if np.ptp(groups.sizes):
         found = _with_row_sites(found, groups)
@@ -137,6 +137,7 @@ def _wanted(
 
 
 def _refuse_unsuitable_sites(model: Model) -> None:
+    """Call it under a trace, which spares compiling each operation by itself."""
     whole = {name: jnp.zeros(shape) for name, shape in model.shapes.items()}
     with handlers.block():
         run = handlers.substitute(model.placed(whole), model.discrete)
