@@ -3,9 +3,9 @@
 Users pass closures, and a closure over new data is a new function to `jax.jit`. So
 their code is traced afresh in every call, with the data as arguments. What is kept:
 
-1. For each lowered module, its executable. The module keeps all of its arguments, so it
-   shows which ones are read. What it does not show is in the key beside it: JAX's own
-   types for the inputs and outputs, the settings, and the Python functions it calls.
+1. For each lowered module, its executable. What the module does not show is in the key
+   beside it: which arguments it reads, JAX's own types for the inputs and outputs, the
+   settings, and the Python functions it calls.
 2. For each `outline` of a trace, its module's digest. That spares the lowering.
 3. For each `fingerprint` of the user's code, the executables of the `program`s around
    it. That spares the tracing of the library's own code.
@@ -48,10 +48,6 @@ _MAX_KEPT = 64  # an executable maps memory, and a process may hold only so many
 # A module only refers to these. Their values are held beside it, in the executable.
 _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
-
-# By default `jit` drops unused arguments. Then a program that reads only its first one
-# has the same module as a program that reads only its second.
-_jit = functools.partial(jax.jit, keep_unused=True)
 
 _Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
 _executables: _Cache = collections.OrderedDict()
@@ -205,8 +201,8 @@ def fingerprint(
 
     inputs = traced.consts, jax.tree.leaves(code), jax.tree.leaves(args)
     with full_precision():
-        batched = _jit(batch_of_one).trace(*inputs)
-    identity = _identity(batched, batched.lower)
+        batched = jax.jit(batch_of_one).trace(*inputs)
+    identity = _identity(batched, functools.cache(batched.lower))
     # Our code asks which operations the user's has, and lowering hides some of them.
     names = frozenset(eqn.primitive.name for eqn in equations(traced.program.jaxpr))
     return identity and (identity, traced.program.out_tree, names)
@@ -229,11 +225,11 @@ def _staged(thunk: Closure) -> PyTree:
 
 def _trace(function: Callable[..., list[Any]], args: PyTree) -> Traced:
     with full_precision():
-        traced = _jit(function).trace(*args)
+        traced = jax.jit(function).trace(*args)
     if not may_deadlock(traced.jaxpr.jaxpr):
         return traced
     run = jaxpr_as_fun(in_small_batches(traced.jaxpr))
-    return _jit(lambda *args: run(*jax.tree.leaves(args))).trace(*args)
+    return jax.jit(lambda *args: run(*jax.tree.leaves(args))).trace(*args)
 
 
 def _call(program: Program) -> Callable[..., PyTree]:
@@ -271,12 +267,26 @@ def _identity(traced: Traced, lower: Callable[[], Lowered]) -> Hashable:
         module, callbacks = lower().as_text(), tuple(_callbacks(code.jaxpr))
         if _HIDDEN_CONSTANT in module or (_HOST_CALL.search(module) and not callbacks):
             return None
+        # Every argument must have a name, or two of them could be confused.
+        if "loc(unknown)" in (read := _arguments_read(lower())):
+            return None
         # A module numbers only the callbacks that it uses. The outline says which.
         calls = callbacks and (callbacks, shown.digest)
         types = *code.in_avals, *code.out_avals
-        return hashlib.sha256(module.encode()).digest(), types, calls
+        return hashlib.sha256(module.encode()).digest(), read, types, calls
 
     return remembered(shown, of_module)
+
+
+def _arguments_read(lowered: Lowered) -> tuple[str, ...]:
+    """The names of the arguments that `jit` kept. It drops those that are not read.
+
+    So a program that reads only its first argument can have the same module as one that
+    reads only its second. With `keep_unused`, JAX 0.12 would keep the trace alive.
+    """
+    module: Any = lowered.compiler_ir()
+    main = next(x for x in module.body if x.sym_name.value == "main")
+    return tuple(str(argument.location) for argument in main.arguments)
 
 
 def _kept(cache: _Cache, key: Hashable, make: Callable[[], T]) -> T:

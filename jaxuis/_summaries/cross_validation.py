@@ -154,12 +154,12 @@ class CrossValidation:
                 [self.elpd, *fields.values()], index=["elpd_loo", *fields]
             )
         fields["p"], fields["elpd_i"] = fields.pop("p_loo"), fields.pop("loo_i")
+        kind = _Checked("loo", self)
         if hasattr(arviz, "ELPDDataLOO"):
             found = arviz.ELPDDataLOO(elpd=self.elpd, **fields)
-        else:
-            found = require("arviz_stats.utils").ELPDData("loo", self.elpd, **fields)
-        found.kind = _Checked(found.kind, self)
-        return found
+            found._kind = kind  # what its read-only `kind` returns
+            return found
+        return require("arviz_stats.utils").ELPDData(kind, self.elpd, **fields)
 
     def _pair(self, other: "CrossValidation") -> tuple[np.ndarray, tuple[str, ...]]:
         """The place of each fold among the other's, and any doubts about the pair."""

@@ -63,10 +63,10 @@ _ADVICE = {
     ),
     Reason.ROUNDING: (
         "Rounding, or an integer that wraps around, moves the answer by more than the "
-        "precision that was asked for. Use "
-        'float64: jax.config.update("jax_enable_x64", True). Or centre the data, drop '
-        "large terms that cancel, and convert to floats any integers whose size or "
-        "products outgrow their type."
+        "precision that was asked for. Use float64: "
+        'jax.config.update("jax_enable_x64", True). Or centre the data, drop large '
+        "terms that cancel, and convert to floats any integers whose size or products "
+        "outgrow their type."
     ),
     Reason.NO_START: (
         "The log density is not finite at initial_position, nor anywhere around it. "
