@@ -112,14 +112,15 @@ def assert_lowers_for_cuda(monkeypatch, job):
         monkeypatch.setattr(module, name, call)
 
     def traced_program(function, args):
-        lower(jax.jit(function).trace(*args))
-        return trace(function, args)
+        lower(traced := trace(function, args))
+        return traced
 
     for name in ("draw", "weigh", "adapt"):
         spy(mixtures, name)
     spy(chains, "feed")
     monkeypatch.setattr(compiling, "_trace", traced_program)
     monkeypatch.setattr(targets, "fingerprint", lambda *_: None)
+    monkeypatch.setattr(targets, "curvature_of", lambda *_: None)
     job()
     assert len(lowered) >= 8
     assert not any("lapack" in x or "callback" in x for x in lowered)
