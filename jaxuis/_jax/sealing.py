@@ -143,6 +143,8 @@ _lower = functools.partial(mlir.lower_fun, multiple_results=True)
 _sealed_p = Primitive("jaxuis_sealed")
 _sealed_p.multiple_results = True
 _sealed_p.def_impl(_run)
+# JAX 0.12 expands some operations, such as `searchsorted`, only after transformations.
+_sealed_p.to_lojax = _run  # type: ignore[method-assign]
 _sealed_p.def_effectful_abstract_eval(
     lambda *_, code, seal: (code.out_avals, code.effects)
 )

@@ -226,6 +226,8 @@ def _newton_step(loss: Closure, search: _Search) -> _Search:
     is_better = trials.min() < value
     size = jnp.where(is_better, sizes[jnp.argmin(trials)], 0)
     damping = jnp.where(is_better, jnp.minimum(100 * size, 1), sizes[-1])
+    # If even the longest trial is lost in rounding, shorter ones would be no use.
+    damping = jnp.where(trials[0] == value, 1, damping)
 
     # Near the mode, rounding hides the gain from the line search: trust Newton.
     is_near = decrement < _NEAR_MODE + 8 * eps * jnp.abs(value).astype(dtype)
