@@ -22,6 +22,7 @@ nav:
       - installation.md
       - first_steps.md
       - many.md
+      - integrate.md
       - mixed.md
       - leave_one_out.md
   - Guides:

@@ -31,6 +31,7 @@ from jaxuis._estimators.taylor import TaylorTuning, taylor_tuning, taylor_uis
 from jaxuis._folds.leave_one_out import leave_one_out
 from jaxuis._inference.estimate import estimate
 from jaxuis._inference.evidence import evidence
+from jaxuis._inference.integrate import integrate
 from jaxuis._jax.sizing import lane_width
 from jaxuis._kernels.coupled import CoupledInfo, CoupledState, coupled
 from jaxuis._kernels.lagged import lagged_chains
@@ -41,11 +42,13 @@ from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.cross_validation import CrossValidation, ElpdDifference
+from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.likelihood_fit import (
     LikelihoodFit,
     LikelihoodRatio,
     LogLikelihood,
 )
+from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.summary import Summary, summarize
@@ -63,6 +66,7 @@ __all__ = [
     "Distribution",
     "ElpdDifference",
     "Estimate",
+    "Integral",
     "Interrupted",
     "InverseEstimate",
     "Kernel",
@@ -72,6 +76,7 @@ __all__ = [
     "PIMHInfo",
     "PIMHState",
     "Proposal",
+    "Reason",
     "SignedSample",
     "Status",
     "Summaries",
@@ -90,6 +95,7 @@ __all__ = [
     "examples",
     "imh",
     "importance_block",
+    "integrate",
     "integrations",
     "inverse_normalizer",
     "kl_divergence",

@@ -20,6 +20,7 @@ from jaxuis._kernels.pimh import PIMHInfo, PIMHState
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.cross_validation import CrossValidation, ElpdDifference
+from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.likelihood_fit import (
     LikelihoodFit,
     LikelihoodRatio,
@@ -41,7 +42,7 @@ from jaxuis.proposals._distributions.quasi import _quasi_sample
 _CLASSES = [
     *(Estimate, InverseEstimate, SignedSample, Summary, Moments, BayesFactor, Status),
     *(Block, PIMHState, PIMHInfo, CoupledState, CoupledInfo, TaylorTuning, Interrupted),
-    *(MonteCarlo, SnisAsymptotics, WeightReport, Layout, Summaries, Table),
+    *(MonteCarlo, SnisAsymptotics, WeightReport, Layout, Summaries, Table, Integral),
     *(LikelihoodFit, LikelihoodRatio, LogLikelihood, CrossValidation, ElpdDifference),
     *(Proposal, WeightedProposal, Caveats, FitInfo, LaplaceInfo, AnnealedInfo, Mode),
     *(Elliptical, Diagonal, Path, _Foreign, Arranged),

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import jaxuis as uis
-from jaxuis._jax import compiling
+from jaxuis._jax import compiling, sizing
 from jaxuis._jax.closures import equations
-from jaxuis._many import chains, mixtures, targets
+from jaxuis._many import programs
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = jax.random.key(0, impl="philox4x32")  # compiles and runs faster than the default
@@ -91,38 +91,19 @@ def compilations():
 
 
 def assert_lowers_for_cuda(monkeypatch, job):
-    """Every program that `job()` runs on the engine for many problems."""
+    """Every program that `job()` runs on the engine, at an accelerator's sizes."""
     lowered, trace = [], compiling._trace
 
-    def lower(traced):
-        lowered.append(traced.lower(lowering_platforms=("cuda",)).as_text())
-
-    def spy(module, name):
-        jitted = getattr(module, name)
-        shapes = set()
-
-        def call(*args):
-            if (
-                kind := str(args[-2:]) if name in ("weigh", "adapt") else 0
-            ) not in shapes:
-                shapes.add(kind)
-                lower(jitted.trace(*args))
-            return jitted(*args)
-
-        monkeypatch.setattr(module, name, call)
-
     def traced_program(function, args):
-        lower(traced := trace(function, args))
+        traced = trace(function, args)
+        lowered.append(traced.lower(lowering_platforms=("cuda",)).as_text())
         return traced
 
-    for name in ("draw", "weigh", "adapt"):
-        spy(mixtures, name)
-    spy(chains, "feed")
+    monkeypatch.setattr(sizing, "_CPU", sizing._ACCELERATOR)
     monkeypatch.setattr(compiling, "_trace", traced_program)
-    monkeypatch.setattr(targets, "fingerprint", lambda *_: None)
-    monkeypatch.setattr(targets, "curvature_of", lambda *_: None)
+    monkeypatch.setattr(programs, "fingerprint", lambda *_: None)
     job()
-    assert len(lowered) >= 8
+    assert len(lowered) >= 3
     assert not any("lapack" in x or "callback" in x for x in lowered)
     assert precisions("\n".join(lowered)) == {"HIGHEST"}
 

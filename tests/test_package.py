@@ -16,6 +16,7 @@ LAYERS = [
     ["diagnostics", "robust"],
     ["proposals"],
     ["_summaries", "_state_space"],
+    ["_engine"],
     ["_inference"],
     ["_many"],
     ["_mixed", "_folds"],

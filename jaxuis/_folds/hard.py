@@ -8,7 +8,6 @@ from jax import Array
 from jaxuis._folds.options import Options
 from jaxuis._jax import trees
 from jaxuis._many.job import Waves
-from jaxuis._many.procedure import solve
 from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
 from jaxuis._summaries.summaries import Table
@@ -49,7 +48,7 @@ def solve_hard(
 
         def work(wave: Wave, error: float = error) -> int:
             trees.put_rows(
-                table, wave.numbers, solve(wave, options.request(start, error))
+                table, wave.numbers, wave.solve(start, options.for_log_z(error))
             )
             return len(wave.numbers)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxuis._blocks.records import AnyProposal
+from jaxuis._engine.plan import Goal
 from jaxuis._jax import checks
 from jaxuis._many.job import MAX_COST
-from jaxuis._many.procedure import Request
 
 MAX_HARD_FOLDS = 1000  # each is an integral of its own, so this bounds the time
 
@@ -33,6 +33,5 @@ class Options:
         """For each of three errors: the shared run's, the hard folds', and log Z's."""
         return 0.5 * self.tolerance
 
-    def request(self, start: np.ndarray, error: float) -> Request:
-        """For a log Z."""
-        return Request(start, np.array([error**2]), np.zeros(1, bool), self.max_cost)
+    def for_log_z(self, error: float) -> Goal:
+        return Goal(np.array([error]), np.zeros(1, bool), self.max_cost)

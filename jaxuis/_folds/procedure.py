@@ -4,18 +4,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxuis._folds import shared_run
 from jaxuis._folds.hard import solve_hard
 from jaxuis._folds.model import Folds
 from jaxuis._folds.options import Options
-from jaxuis._folds.ratios import Ratios
+from jaxuis._folds.shared_run import run_easy_folds
 from jaxuis._folds.whole import explore
 from jaxuis._jax import checks
 from jaxuis._many.job import Waves
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.reasons import Reason
 
-_MOST_SETS = 256  # in a call of the user's code, since hard folds are few
+_HARD_AT_ONCE = 4  # in a tile, since hard folds are few
 
 _WHOLE = (
     'The whole posterior has the fault "{0.label}", so no fold can be trusted. '
@@ -33,15 +32,11 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
     keys = jax.random.split(checks.check_key(key), 3)
     with jax.set_mesh(None):
         model, problems = folds.problems()
-        waves = Waves(model, problems, options.devices, _MOST_SETS)
-        ratios = Ratios(folds, model)
-        whole = explore(keys[0], waves, ratios, options)
+        waves = Waves(model, problems, options.devices, _HARD_AT_ONCE)
+        whole = explore(keys[0], waves, folds, options)
         # A posterior with a fault gets only a brief run.
         budget = 0 if whole.reason else options.max_cost
-        size = shared_run.block_size(
-            whole.pilot, whole.source.unit, options.goal, budget
-        )
-        run = shared_run.run_chains(keys[1], whole.source, ratios, whole.pilot, size)
+        run = run_easy_folds(keys[1], whole.ratios, whole.pilot, options.goal, budget)
         fault = whole.reason or run.reason
         is_hard = ~run.is_easy
         is_solved = is_hard & (np.cumsum(is_hard, axis=1) <= options.max_hard_folds)
@@ -58,7 +53,7 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
     parts += [is_own.sum() * solved.common_error if is_own.any() else 0, whole.rounding]
     error = float(np.linalg.norm(parts))
 
-    notes = [*whole.source.warnings, *[_WHOLE.format(fault)] * bool(fault)]
+    notes = [*whole.ratios.source.warnings, *[_WHOLE.format(fault)] * bool(fault)]
     if not (reasons.any() or error <= options.tolerance):
         is_rounded = abs(whole.rounding) > error / 2
         notes.append(

@@ -1,30 +1,34 @@
-"""Every fold's ratio of densities, summed over blocks of the whole posterior's draws.
+"""Coupling-UIS on the whole posterior, with every fold's ratio of densities as f.
 
 A fold's ratio is its likelihood to the power less one: 1/p to leave it out, and p to
 count it twice. Each is taken relative to its value at one central point.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import PyTree
+from jaxuis._blocks.records import Block, PyTree
+from jaxuis._engine.run import LIMITS
+from jaxuis._estimators.coupling import SYMMETRIZED
 from jaxuis._folds.model import POWERS, Folds
-from jaxuis._jax import sizing, trees
+from jaxuis._folds.sources import Source
 from jaxuis._jax.closures import Closure, hoist
-from jaxuis._jax.compiling import fingerprint, threaded_program
-from jaxuis._jax.memory import call_unfused, map_in_memory
-from jaxuis._many.mixtures import SET_SIZE
+from jaxuis._jax.compiling import fingerprint, program
+from jaxuis._jax.keys import subkey
+from jaxuis._jax.memory import call_unfused, weighted_total
+from jaxuis._jax.trees import as_jax, to_host
+from jaxuis._kernels.lagged import Move, Tally, run_chains
 from jaxuis._many.model import Model
-from jaxuis._many.wave import stretches
 
+REPLICATES_AT_ONCE = 32  # half of the shortest run
+PIECES_AT_ONCE = 32  # of the draws that check the weights
 _ORDERS = 1, 2, 4  # powers that give the effective sizes of a mean and of its variance
 _SOUND_TAIL = 20  # effective terms in the weights' own variance
-_MOST_SETS = 128  # in one call: a whole pilot
 
 
 class Bar(NamedTuple):
@@ -45,8 +49,8 @@ class Pooled(NamedTuple):
     The latter then have an axis for `POWERS`, and one for the folds.
     """
 
-    weights: np.ndarray
-    ratios: np.ndarray
+    weights: Any
+    ratios: Any
 
     def is_easy(self, bar: Bar) -> np.ndarray:
         (ess, tail), (own_ess, own_tail) = (x[:2] ** 2 / x[1:] for x in self)
@@ -55,85 +59,129 @@ class Pooled(NamedTuple):
         return (own_ess >= bar.share * ess) & (own_tail >= least_tail)
 
 
-class Sums(NamedTuple):
-    """`blocks` has each one's sum of weight × ratio; `central`, the central terms."""
+class Replicates(NamedTuple):
+    """Some replicates of the mean ratio without each fold.
 
-    blocks: np.ndarray
+    Attributes:
+        central: Each fold's log likelihood at the centre, where its ratios are one.
+    """
+
+    values: Any
     pooled: Pooled
-    central: np.ndarray
+    statuses: Any
+    central: Any
 
 
 class Ratios:
-    """The one program of this folder that holds the user's code."""
+    """The two programs that hold a source of draws."""
 
-    def __init__(self, folds: Folds, model: Model) -> None:
-        def terms(flat: Array, shared: PyTree) -> Array:
+    def __init__(self, key: Array, folds: Folds, model: Model, source: Source) -> None:
+        shared = as_jax(model.shared)
+
+        def terms(flat: Array) -> Array:
             return folds.terms(model.layout.unflatten(flat), *shared).astype(flat.dtype)
 
-        self._shared, self.dtype = trees.as_jax(model.shared), model.start.dtype
-        self._num_folds = len(folds)
-        traced = hoist(terms, model.start, self._shared)
-        identity = fingerprint(Closure.__call__, traced, model.start, self._shared)
-        self._run = threaded_program(_sums, traced, identity=identity)
-        self._num_sets = min(
-            sizing.in_a_tile(SET_SIZE * self.dtype.itemsize * len(folds.members)),
-            _MOST_SETS,
+        code = source.draw, hoist(terms, model.start)
+        identity = fingerprint(
+            lambda code, key, x: (code[0](key), code[1](x)), code, key, model.start
+        )
+        self.source, self._dtype = source, model.start.dtype
+        self._pieces = program(_pieces, source.draw, identity=identity)
+        self._replicates = program(_replicates, code, identity=identity)
+
+    def pieces(self, key: Array, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The log weights of `PIECES_AT_ONCE` pieces, and the heaviest point."""
+        return to_host(self._pieces(key, np.int32(number)))
+
+    def replicates(
+        self, key: Array, number: int, centre: np.ndarray, log_z: float, num_pieces: int
+    ) -> Replicates:
+        """`REPLICATES_AT_ONCE` of them, with blocks of so many pieces."""
+        shift = self._dtype.type(log_z - self.source.offset)
+        found = self._replicates(
+            key, np.int32(number), centre, shift, np.int32(num_pieces)
+        )
+        return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+
+def _pieces(draw: Closure, key: Array, number: Array) -> tuple[Array, Array]:
+    points, log_weights = jax.lax.map(draw, _keys(key, number, PIECES_AT_ONCE))
+    log_weights = log_weights.ravel()
+    return log_weights, jax.lax.collapse(points, 0, 2)[jnp.argmax(log_weights)]
+
+
+def _replicates(
+    code: tuple[Closure, Closure],
+    key: Array,
+    number: Array,
+    centre: Array,
+    shift: Array,
+    num_pieces: Array,
+) -> Replicates:
+    draw, terms = code
+    central = terms(centre)
+    of_particle = hoist(functools.partial(_powers, terms, central), (centre, shift))
+
+    def block(key: Array) -> Block:
+        def add(piece: Array, so_far: Pooled) -> Pooled:
+            points, log_weights = call_unfused(draw, subkey(key, piece))
+            items, ones = (points, log_weights - shift), jnp.ones_like(log_weights)
+            return _sum(so_far, weighted_total(of_particle, ones, items))
+
+        sums = jax.lax.fori_loop(0, num_pieces, add, of_particle.zeros())
+        mass = sums.weights[0]
+        return Block(
+            jnp.log(mass), (sums.ratios[0, 0] / jnp.where(mass > 0, mass, 1), sums)
         )
 
-    def __call__(
-        self, centre: np.ndarray, points: np.ndarray, weights: np.ndarray
-    ) -> Sums:
-        """`weights` has a row for each block, and `points` a row for each weight."""
-        sets = (
-            points.reshape(-1, SET_SIZE, len(centre)),
-            np.log(weights).reshape(-1, SET_SIZE),
-        )
-        blocks = np.zeros((len(weights), len(POWERS), self._num_folds), self.dtype)
-        pooled = np.zeros((len(_ORDERS), *blocks.shape[1:]))
-        for rows in stretches(len(sets[0]), self._num_sets):
-            given = centre, *trees.take_rows(sets, trees.fill(rows, self._num_sets))
-            sums, central = trees.to_host(
-                self._run(self._shared, *(x.astype(self.dtype) for x in given))
-            )
-            owners, sums = rows // (weights.shape[1] // SET_SIZE), sums[: len(rows)]
-            for owner in np.unique(owners):
-                blocks[owner] += sums[owners == owner, 0].sum(axis=0)
-            pooled += sums.sum(axis=0)
-        of_weights = np.array([np.sum(weights**k) for k in _ORDERS])
-        return Sums(blocks, Pooled(of_weights, pooled), central.astype(float))
-
-
-def _sums(
-    terms: Closure, shared: PyTree, centre: Array, points: Array, log_weights: Array
-) -> tuple[Array, Array]:
-    """Each set's sums of the first, second and fourth powers of weight × ratio."""
-    at = hoist(lambda x: terms(x, shared), centre)
-    central = at(centre)
-
-    def add(totals: Array, particles: tuple[Array, Array]) -> tuple[Array, None]:
-        """One more particle of each set. The sums then stay in the cache."""
-        changes = (
-            call_unfused(functools.partial(map_in_memory, at), particles[0])
-            - central[None]
-        )
-        log_weights, is_possible = particles[1][:, None], changes > -jnp.inf
-        # Where one fold alone is impossible, the posterior without it reaches further.
-        is_alone = (changes == -jnp.inf) & (
-            jnp.sum(~is_possible, 1, keepdims=True) == 1
-        )
-        parts = [
-            jnp.where(
-                log_weights > -jnp.inf,
-                jnp.exp(log_weights + (power - 1) * changes),
-                jnp.where(is_alone & (power == 0), jnp.inf, 0),
-            )
-            for power in POWERS
-        ]
-        both = jnp.stack(parts, axis=1)
-        return totals + jnp.stack([both**k for k in _ORDERS], axis=1), None
-
-    zeros = jnp.zeros(
-        (len(points), len(_ORDERS), len(POWERS), len(central)), central.dtype
+    keys = _keys(key, number, REPLICATES_AT_ONCE)
+    runs = jax.vmap(lambda key: run_chains(key, block, _POOLING, LIMITS))(keys)
+    values, pooled = runs.total
+    return Replicates(
+        values, jax.tree.map(lambda x: x.sum(axis=0), pooled), runs.status, central
     )
-    by_turn = points.swapaxes(0, 1), log_weights.T
-    return jax.lax.scan(add, zeros, by_turn)[0], central
+
+
+def _powers(terms: Closure, central: Array, particle: tuple[Array, Array]) -> Pooled:
+    """One particle's part of the sums."""
+    point, log_weight = particle
+    changes = call_unfused(terms, point) - central
+    # Where one fold alone is impossible, the posterior without it reaches further.
+    is_alone = (changes == -jnp.inf) & (jnp.sum(~(changes > -jnp.inf)) == 1)
+    parts = [
+        jnp.where(
+            log_weight > -jnp.inf,
+            jnp.exp(log_weight + (power - 1) * changes),
+            jnp.where(is_alone & (power == 0), jnp.inf, 0),
+        )
+        for power in POWERS
+    ]
+    both = jnp.exp(log_weight), jnp.stack(parts)
+    return Pooled(*(jnp.stack([x**k for k in _ORDERS]) for x in both))
+
+
+def _keys(key: Array, number: Array, count: int) -> Array:
+    return jax.vmap(subkey, (None, 0))(key, number * count + jnp.arange(count))
+
+
+def _sum(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _ratio(block: Block) -> Block:
+    return Block(block.log_z, block.value[0])
+
+
+def _start(x: Block, y: Block, info: Any) -> PyTree:
+    return SYMMETRIZED.start(_ratio(x), _ratio(y), info), _sum(x.value[1], y.value[1])
+
+
+def _update(total: PyTree, move: Move) -> PyTree:
+    of_ratios = Move(*map(_ratio, move[:3]), *move[3:])  # type: ignore[arg-type, call-arg]
+    return SYMMETRIZED.update(total[0], of_ratios), _sum(
+        total[1], move.proposed.value[1]
+    )
+
+
+# The usual estimate of the mean ratios, and the sums over every block that was drawn.
+_POOLING = Tally(_start, _update)

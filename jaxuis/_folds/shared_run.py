@@ -1,62 +1,48 @@
 """One run on the whole posterior, for all the folds whose ratios are tame."""
 
 import itertools
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import Block
-from jaxuis._folds.ratios import Bar, Pooled, Ratios
-from jaxuis._folds.sources import Source
-from jaxuis._inference import planning
-from jaxuis._jax import sizing, trees
-from jaxuis._kernels import feeding
-from jaxuis._many import chains
-from jaxuis._many.pilot import PILOT_BLOCKS, shares_of
-from jaxuis._many.procedure import MIN_REPLICATES
-from jaxuis._many.wave import stretches
+from jaxuis._blocks import weights
+from jaxuis._engine.plan import MIN_REPLICATES, TYPICAL_BLOCKS, cautious, enough
+from jaxuis._engine.run import FAILURES
+from jaxuis._folds.ratios import PIECES_AT_ONCE, REPLICATES_AT_ONCE, Bar, Ratios
 from jaxuis._summaries.reasons import Reason
 from jaxuis.diagnostics._weights import check_weights
 
 _PILOT_DRAWS = 1500  # effective ones, with which to sort the folds
-_LARGEST_PILOT, _AT_ONCE = 2**17, 2**17  # particles
+_LARGEST_PILOT = 2**17  # particles
 # The logarithms' biases add up. They are corrected to first order, and even so may sum
 # to only this share of the goal.
 _BIAS = 0.1
-
-
 # The second is for fresh draws, which a fold near the first should pass.
 _TO_SORT, _TO_KEEP = Bar(0.2, 10), Bar(0.08, 4)
 
 
 class Pilot(NamedTuple):
-    """`means` and `is_easy` have a row for each power, and a column for each fold.
+    """A look at the weights alone.
 
     Attributes:
-        central: Each fold's log likelihood at the centre, where its ratios are one.
-        size: That of a block.
-        blocks: Each one's relative departure from the mean, for each fold left out.
+        num_pieces: In a block, for a first run with enough effective draws.
     """
 
     reason: Reason
     log_z: float
     log_z_error: float
     centre: np.ndarray
-    central: np.ndarray
-    size: int
-    means: np.ndarray
-    is_easy: np.ndarray
-    blocks: np.ndarray
+    num_pieces: int
 
 
 class Run(NamedTuple):
-    """`changes` is log Z at each power, less the whole posterior's.
+    """`changes` and `is_easy` have a row for each power, and a column for each fold.
 
     Attributes:
-        deviations: Each replicate's relative departure, for each fold that is left out.
+        changes: Log Z, less the whole posterior's.
+        deviations: Each replicate's part of the relative error, without each fold.
     """
 
     reason: Reason
@@ -65,88 +51,60 @@ class Run(NamedTuple):
     deviations: np.ndarray
 
 
-def run_pilot(key: Array, source: Source, ratios: Ratios) -> Pilot:
-    size = source.unit
+def run_pilot(key: Array, ratios: Ratios) -> Pilot:
+    drawn = []
     for number in itertools.count():
-        points, log_weights = source.draw(
-            jax.random.fold_in(key, number), PILOT_BLOCKS * size
-        )
-        (shares,), (log_z,) = shares_of(log_weights[None])
-        ess = 1 / (shares @ shares)
-        if not ess < _PILOT_DRAWS or len(shares) >= _LARGEST_PILOT:
+        drawn.append(ratios.pieces(key, number))
+        log_weights = np.concatenate([x for x, _ in drawn])
+        report = check_weights(weights.invalid_as_empty(log_weights))
+        if report.ess >= _PILOT_DRAWS or len(log_weights) >= _LARGEST_PILOT:
             break
-        size = min(
-            sizing.doubled(size, _PILOT_DRAWS / ess), _LARGEST_PILOT // PILOT_BLOCKS
-        )
-    if not np.all(log_weights < np.inf):
-        reason = Reason.INVALID_DENSITY
-    else:
-        reason = (
-            Reason.POOR_WEIGHTS if check_weights(log_weights).warnings else Reason.NONE
-        )
-    centre, shares = points[np.argmax(shares)], shares.reshape(PILOT_BLOCKS, size)
-    sums = ratios(centre, points, shares)
-    means = sums.pooled.ratios[0]
-    # To first order a replicate is the mean of two blocks, and a block a sum of terms.
-    blocks = PILOT_BLOCKS * (sums.blocks[:, 0] / means[0] - shares.sum(axis=1)[:, None])
-    first = reason, log_z + source.offset, ess**-0.5, centre, sums.central
-    return Pilot(*first, size, means, sums.pooled.is_easy(_TO_SORT), blocks)
+    reason = Reason.POOR_WEIGHTS if report.warnings else Reason.NONE
+    reason = reason if np.all(log_weights < np.inf) else Reason.INVALID_DENSITY
+    log_z = weights.log_mean_on_host(log_weights) + ratios.source.offset
+    centre = max(drawn, key=lambda x: x[0].max())[1]
+    num_pieces = -(-len(drawn) * PIECES_AT_ONCE // (2 * REPLICATES_AT_ONCE))
+    return Pilot(reason, log_z, max(report.ess, 1) ** -0.5, centre, num_pieces)
 
 
-def block_size(pilot: Pilot, unit: int, goal: float, max_cost: float) -> int:
-    """With which the total over the easy folds has this standard error."""
-    blocks = pilot.blocks[:, pilot.is_easy[0]]
-    variance = np.mean(blocks.sum(axis=1) ** 2) / 2
-    bias = np.mean(blocks**2, axis=0).sum() / 4
-    replicates = max(
-        planning.enough(variance[None], np.array([goal**2])), bias / (_BIAS * goal)
+def run_easy_folds(
+    key: Array, ratios: Ratios, pilot: Pilot, goal: float, max_cost: float
+) -> Run:
+    """A trial sorts the folds, and sizes a run that gives their total this error."""
+    keys = jax.random.split(key)
+    trial = run_chains(
+        keys[0], ratios, pilot, pilot.num_pieces, REPLICATES_AT_ONCE, _TO_SORT
     )
-    # No fewer draws than the pilot's, so that they can check its sorting.
-    wanted = pilot.size * max(replicates / MIN_REPLICATES, 0.25)
-    affordable = max_cost / (planning.TYPICAL_BLOCKS * MIN_REPLICATES)
-    return unit * max(int(np.fmin(np.ceil(wanted / unit), affordable // unit)), 1)
+    deviations = REPLICATES_AT_ONCE**0.5 * trial.deviations[:, trial.is_easy[0]]
+    variance = cautious(np.sum(deviations.sum(axis=1) ** 2), 2, REPLICATES_AT_ONCE)
+    for_bias = np.sum(deviations**2) / 2 / (_BIAS * goal)
+    replicates = max(enough(variance[None], np.array([goal**2])), for_bias)
+
+    wanted = np.ceil(pilot.num_pieces * max(replicates / MIN_REPLICATES, 0.5))
+    affordable = max_cost // (
+        TYPICAL_BLOCKS * MIN_REPLICATES * ratios.source.piece_size
+    )
+    num_pieces = max(int(np.fmin(wanted, affordable)), 1)
+    run = run_chains(keys[1], ratios, pilot, num_pieces, MIN_REPLICATES, _TO_KEEP)
+    return run._replace(is_easy=run.is_easy & trial.is_easy)
 
 
 def run_chains(
-    key: Array, source: Source, ratios: Ratios, pilot: Pilot, size: int
+    key: Array, ratios: Ratios, pilot: Pilot, num_pieces: int, count: int, bar: Bar
 ) -> Run:
-    """Coupling-UIS, with blocks of this size and every fold's ratio as f."""
-    state = chains.fresh(MIN_REPLICATES, pilot.means.shape[1], ratios.dtype)
-    running, pooled = np.arange(MIN_REPLICATES), Pooled(np.zeros(()), np.zeros(()))
-    while running.size:
-        blocks = jax.tree.map(np.zeros_like, state.chains.x)
-        for places in stretches(len(running), max(_AT_ONCE // size, 1)):
-            key, own = jax.random.split(key)
-            made, part = _draw_blocks(own, source, ratios, pilot, (len(places), size))
-            trees.put_rows(blocks, running[places], made)
-            pooled = jax.tree.map(np.add, pooled, part)
-        key, own = jax.random.split(key)
-        counters = np.indices((4, MIN_REPLICATES), np.uint32)[1]
-        state = chains.feed(jax.random.key_data(own), counters, state, blocks, False)
-        running = np.flatnonzero(feeding.is_running(state))
-
-    replicates = 1 + np.asarray(state.chains.total, float)
-    mean = replicates.mean(axis=0)
+    """`count` replicates, whose blocks have so many pieces."""
+    parts = [
+        ratios.replicates(key, number, pilot.centre, pilot.log_z, num_pieces)
+        for number in range(count // REPLICATES_AT_ONCE)
+    ]
+    values, central = np.vstack([x.values for x in parts]), parts[0].central
+    pooled = jax.tree.map(lambda *x: sum(x), *(x.pooled for x in parts))
+    mean = values.mean(axis=0)
     # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
-    deviations = (replicates / mean - 1) / np.sqrt(
-        len(replicates) * (len(replicates) - 3)
-    )
-    without = np.log(mean * pilot.means[0]) + np.sum(deviations**2, axis=0) / 2
+    deviations = (values / mean - 1) / np.sqrt(count * (count - 3))
+    without = np.log(mean) + np.sum(deviations**2, axis=0) / 2
     twice = np.log(pooled.ratios[0, 1] / pooled.weights[0])
-    changes = np.array([without - pilot.central, twice + pilot.central])
-    is_easy = pilot.is_easy & pooled.is_easy(_TO_KEEP) & np.isfinite(changes)
-    reason = chains.REASONS.get(np.max(state.status).item(), Reason.NONE)
-    return Run(reason, changes, is_easy, deviations)
-
-
-def _draw_blocks(
-    key: Array, source: Source, ratios: Ratios, pilot: Pilot, shape: tuple[int, int]
-) -> tuple[Block, Pooled]:
-    """A block's value is each fold's ratio, as its departure from the pilot's mean."""
-    points, log_weights = source.draw(key, math.prod(shape))
-    log_weights = log_weights.astype(float) + source.offset - pilot.log_z
-    weights = np.exp(log_weights).reshape(shape) / shape[1]
-    sums, masses = ratios(pilot.centre, points, weights), weights.sum(axis=1)
-    values = sums.blocks[:, 0] / masses[:, None] / pilot.means[0] - 1
-    values[masses == 0] = 0
-    return Block(np.log(masses), values), sums.pooled
+    changes = np.array([without - central, twice + central])
+    status = int(np.max([x.statuses for x in parts]))
+    is_easy = pooled.is_easy(bar) & np.isfinite(changes)
+    return Run(FAILURES.get(status, Reason.NONE), changes, is_easy, deviations)  # type: ignore[call-overload]

@@ -1,80 +1,84 @@
 """Weighted draws from the whole posterior, by the engine's proposal or the user's."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.outcomes import check_status
-from jaxuis._blocks.records import AnyProposal
+from jaxuis._blocks.records import AnyProposal, PyTree
 from jaxuis._blocks.sampler import prepare
+from jaxuis._engine.mixtures import SET_SIZE, Mixture
 from jaxuis._jax import trees
-from jaxuis._jax.compiling import compile_once
+from jaxuis._jax.closures import Closure, hoist
 from jaxuis._many.model import Model
-from jaxuis._many.wave import Proposals, Stream, Wave
+from jaxuis._many.wave import Trial, Wave
 
-# Particles: the least in a block, and how many a user's proposal draws at once.
-_PIECE = 128
-_PIECES_AT_ONCE = 8
+_LEAST_PIECE = 128  # particles; with fewer, a loop's own cost would show
 
 
 class Source(NamedTuple):
-    """`draw(key, n)` gives points of shape (n, d), and their log weights less `offset`.
+    """`draw(key)` gives a piece: points of shape (n, d), and log weights less `offset`.
 
-    Both n and a block's size must be multiples of `unit`.
+    A block is a whole number of pieces.
     """
 
-    draw: Callable[[Array, int], tuple[np.ndarray, np.ndarray]]
-    unit: int
-    offset: float
+    draw: Closure
+    offset: float = 0.0
     warnings: tuple[str, ...] = ()
 
+    @property
+    def piece_size(self) -> int:
+        return self.draw.output_types()[1].size
 
-def of_engine(wave: Wave, proposals: Proposals) -> Source:
-    def draw(key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-        fresh = dataclasses.replace(
-            wave, key_words=trees.to_host(jax.random.key_data(key))
-        )
-        ((_, draws),) = fresh.survey(
-            proposals, count // proposals.block_size, Stream.RUN
-        )
-        return draws.points[0].T, draws.log_weights[0]
 
-    return Source(
-        draw, max(proposals.block_size, _PIECE), float(proposals.origin[0][0])
+def of_engine(key: Array, wave: Wave, trial: Trial) -> Source:
+    """From the proposal of a tile's first problem."""
+    components = trees.as_jax(trees.take(trial.proposals().components, 0))
+    count, offset = (
+        len(components.loc),
+        trial.fetch(trial.prepared.adapted.origin).log_z,
     )
+    each = max(_LEAST_PIECE // (SET_SIZE * count), 1)
+    data = trees.as_jax((trees.take(wave.items, 0), wave.shared))
+    log_z = jnp.asarray(offset[0])
+
+    def draw(key: Array) -> tuple[Array, Array]:
+        problem = wave.programs.problem(*data)
+        mixture = Mixture.of(components, count, problem.form.df)
+
+        def of_component(k: Array) -> tuple[Array, Array]:
+            draws = mixture.sample(key, problem, k, k * each + jnp.arange(each), log_z)
+            return draws.points.T, draws.log_weights
+
+        return trees.merge_axes(jax.lax.map(of_component, jnp.arange(count)))
+
+    return Source(hoist(draw, key), float(offset[0]))
 
 
-def of_user(
-    key: Array, model: Model, whole: tuple[np.ndarray, ...], proposal: AnyProposal
-) -> Source:
+def of_user(key: Array, model: Model, whole: PyTree, proposal: AnyProposal) -> Source:
     """`whole` is the item of the problem that has every fold."""
     check_status(caveats_of(proposal).status)
+    item, shared = trees.as_jax((whole, model.shared))
+    flatten: Callable[[PyTree], Array] = functools.partial(_flat, model)
 
-    def pieces(key: Array, shared: tuple[Array, ...]) -> tuple[Array, Array]:
-        def log_density(x: Array) -> Array:
-            return model.density((_flat(model, x), trees.as_jax(whole), shared))
-
-        sampler, key = prepare(key, log_density, proposal, None, _PIECE)
-        particles, log_weights = trees.merge_axes(
-            jax.lax.map(sampler.particles, jax.random.split(key, _PIECES_AT_ONCE))
+    def draw(key: Array) -> tuple[Array, Array]:
+        sampler, key = prepare(
+            key,
+            lambda x: model.density((flatten(x), item, shared)),
+            proposal,
+            None,
+            _LEAST_PIECE,
         )
-        return jax.vmap(functools.partial(_flat, model))(particles), log_weights
+        particles, log_weights = sampler.particles(key)
+        return jax.vmap(flatten)(particles), log_weights.astype(model.start.dtype)
 
-    shared = trees.as_jax(model.shared)
-    run = compile_once(pieces, key, shared)
-
-    def draw(key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-        keys = jax.random.split(key, -(-count // (_PIECE * _PIECES_AT_ONCE)))
-        found = trees.concatenate([trees.to_host(run(own, shared)) for own in keys])
-        return trees.take(found, slice(count))
-
-    return Source(draw, _PIECE, 0.0, caveats_of(proposal).warnings)
+    return Source(hoist(draw, key), 0.0, caveats_of(proposal).warnings)
 
 
 def _flat(model: Model, particle: Array) -> Array:

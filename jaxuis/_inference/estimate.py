@@ -15,6 +15,7 @@ from jaxuis._blocks.records import (
     PyTree,
     TestFunction,
 )
+from jaxuis._engine.verdict import is_unseen
 from jaxuis._inference.pilot import Pilot, Problem
 from jaxuis._inference.procedure import Procedure, Quantity, check_tolerance, near_zero
 from jaxuis._jax import checks, trees
@@ -114,16 +115,6 @@ def _about_its_centre(pilot: Pilot) -> tuple[TestFunction, np.ndarray]:
         return jax.tree.map(jnp.subtract, trees.as_floats(f(particle), dtype), centre)
 
     return centred, as_vector(centre)
-
-
-def is_unseen(mean: np.ndarray, error: np.ndarray, is_event: np.ndarray) -> np.ndarray:
-    """An event that no particle met comes out as 0 ± 0, however likely it is.
-
-    Coordinates are on the last axis.
-    """
-    is_zero, is_one = ((mean == value) & (error == 0) for value in (0, 1))
-    # Zeros among other numbers are usually structural, as in a Cholesky factor.
-    return (is_zero | is_one) & is_event | is_zero.all(axis=-1, keepdims=True)
 
 
 def _unseen_warning(summary: Summary, pilot: Pilot) -> list[str]:

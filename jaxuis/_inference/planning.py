@@ -9,22 +9,25 @@ import numpy as np
 from jaxuis._blocks.records import AnyProposal
 from jaxuis._blocks.sampler import block_cost
 from jaxuis._blocks.weights import largest_weight
+from jaxuis._engine.plan import (
+    TYPICAL_BLOCKS,
+    cautious,
+    enough,
+    enough_for_skew,
+    shortfall,
+)
 from jaxuis._inference.pilot import Pilot
 from jaxuis._summaries.summary import Summary
 from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
 
-TYPICAL_BLOCKS = 2.1  # drawn by one replicate
 MIN_REPLICATES = 1024  # with fewer, a rare long meeting upsets the standard error
 _EFFECTIVE_PARTICLES = 32  # in a block: from here on, the coupling costs little
 _MAX_PARTICLES = 512  # more independent particles gain nothing over more replicates
 _MAX_QUASI_PARTICLES = 4096  # the most that are drawn in one piece
-_VARIANCE_MARGIN = 1.6  # on a pilot's or a trial's variance, which is mostly too low
 _SAFE_MARGIN = 8  # on the pilot's variance, with which no trial is needed
 # How many times less variance quasi-random points give: enough to be used, typically,
 # and at the very best.
 _LEAST_GAIN, _TYPICAL_GAIN, _BEST_GAIN = 1.25, 32, 1000
-# A 95% interval from R replicates loses about skewness² / 4R of its coverage.
-_REPLICATES_PER_SQUARED_SKEW = 100
 
 
 class Request(NamedTuple):
@@ -84,7 +87,7 @@ def choose_plan(
     # Many independent particles are nearly as efficient as SNIS. For a few, or for
     # particles that interact, only a trial run can tell.
     is_small = count * share < _EFFECTIVE_PARTICLES / 2
-    is_ample = _SAFE_MARGIN * _shortfall(variance, request.goal) < MIN_REPLICATES
+    is_ample = _SAFE_MARGIN * shortfall(variance, request.goal) < MIN_REPLICATES
     is_unsure = is_small if pilot.num_particles is None else not is_ample
     if request.num_replicates is None and is_unsure:
         trial = try_out(plan._replace(num_replicates=MIN_REPLICATES))
@@ -151,8 +154,8 @@ def _try_quasi(
     )
     for_skew = int(enough_for_skew(trial._moments.skewness))
     size = max(request.num_replicates or _enough(variance, request), for_skew)
-    gain = _shortfall(independent, request.goal) / (
-        _shortfall(variance, request.goal) or math.inf
+    gain = shortfall(independent, request.goal) / (
+        shortfall(variance, request.goal) or math.inf
     )
     return plan._replace(num_replicates=size, mean_cost=trial.mean_cost), float(gain)
 
@@ -164,28 +167,3 @@ def _cautious_variance(trial: Summary) -> np.ndarray:
 
 def _enough(variance: np.ndarray, request: Request) -> int:
     return max(MIN_REPLICATES, int(enough(variance, request.goal)))
-
-
-# These rules take coordinates on the last axis, and many problems on any before it.
-
-
-def cautious(variance: np.ndarray, kurtosis: np.ndarray, size: int) -> np.ndarray:
-    """A few long meetings make up much of it, so add two of its standard errors."""
-    return variance * (1 + 2 * np.sqrt(kurtosis / size))
-
-
-def enough(variance: np.ndarray, goal: np.ndarray) -> np.ndarray:
-    """The replicates that reach the goal."""
-    return np.ceil(_VARIANCE_MARGIN * _shortfall(variance, goal))
-
-
-def enough_for_skew(skewness: np.ndarray) -> np.ndarray:
-    """The replicates with which an interval covers."""
-    return np.ceil(_REPLICATES_PER_SQUARED_SKEW * np.max(skewness**2, -1, initial=0))
-
-
-def _shortfall(variance: np.ndarray, goal: np.ndarray) -> np.ndarray:
-    """How many times the goal a replicate's variance is, in the worst coordinate."""
-    is_random = (goal > 0) & np.isfinite(variance)
-    ratios = variance / np.where(is_random, goal, 1)
-    return np.max(ratios, axis=-1, initial=0, where=is_random)

@@ -18,6 +18,7 @@ from jaxuis._blocks.records import (
 )
 from jaxuis._blocks.redraw import MAX_REDRAWS
 from jaxuis._blocks.sampler import Sampler, prepare
+from jaxuis._engine.plan import TYPICAL_BLOCKS
 from jaxuis._estimators.coupling import mean_of_f
 from jaxuis._estimators.log_normalizer import log_z
 from jaxuis._inference import remedies
@@ -25,7 +26,6 @@ from jaxuis._inference.integers import check_integers
 from jaxuis._inference.pilot import Pilot, Problem, run_pilot
 from jaxuis._inference.planning import (
     MIN_REPLICATES,
-    TYPICAL_BLOCKS,
     Plan,
     Request,
     choose_plan,

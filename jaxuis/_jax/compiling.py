@@ -20,6 +20,7 @@ import re
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -48,6 +49,14 @@ _MAX_KEPT = 64  # an executable maps memory, and a process may hold only so many
 # A module only refers to these. Their values are held beside it, in the executable.
 _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
+
+# JAX 0.10 still has XLA's older way to emit CPU kernels. A program of many small ones
+# then compiles in three fifths of the time, and runs as fast.
+_QUICK_TO_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False}
+    if jax.__version_info__[:2] == (0, 10)
+    else {}
+)
 
 _Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
 _executables: _Cache = collections.OrderedDict()
@@ -109,7 +118,7 @@ def executable(
         known = _by_trace.setdefault(program.jaxpr, {})
         setting = _setting(args, options)
         if (build, setting) not in known:
-            known[build, setting] = _compile(_trace(flat, args), setting)
+            known[build, setting] = _compile(_trace(flat, args), setting).result()
         return jax.tree.unflatten(program.out_tree, known[build, setting](*args))
 
     return run
@@ -119,11 +128,12 @@ def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., 
     """`function`, compiled for eager calls. Its arguments must keep their types.
 
     Another function with the same `identity` is spared even the tracing. So that must
-    tell all of its code, and it must capture no data.
+    tell all of its code, and it must capture no data. A call with `ahead=True` returns
+    only the types of the results, and leaves the compilation to another thread.
     """
-    ready: list[tuple[Compiled, Any]] = []
+    ready: list[tuple[Future[Compiled], list[Any], Any]] = []
 
-    def make(args: PyTree, setting: Hashable) -> tuple[Compiled, Any]:
+    def make(args: PyTree, setting: Hashable, ahead: bool) -> Any:
         structures = []
 
         def flat(*args: PyTree) -> list[Array]:
@@ -131,52 +141,53 @@ def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., 
             structures.append(structure)
             return leaves
 
-        return _compile(_trace(flat, args), setting), structures[0]
+        traced = _trace(flat, args)
+        return _compile(traced, setting, ahead), traced.out_info, structures[0]
 
-    def run(*args: PyTree) -> T:
+    def run(*args: PyTree, ahead: bool = False) -> T:
         if jax.config.values["jax_disable_jit"]:
             return function(*args)
         if not ready:
             setting = _setting(args, ())
             key = identity and (identity, setting)
-            ready.append(_kept(_executables, key, lambda: make(args, setting)))
-        found, structure = ready[0]
-        return jax.tree.unflatten(structure, found(*args))
+            ready.append(_kept(_executables, key, lambda: make(args, setting, ahead)))
+        found, types, structure = ready[0]
+        return jax.tree.unflatten(structure, types if ahead else found.result()(*args))
 
     return run
 
 
 def program(
-    function: Callable[..., T], closure: Closure, *options: Hashable, identity: Hashable
+    function: Callable[..., T], code: PyTree, *options: Hashable, identity: Hashable
 ) -> Callable[..., T]:
-    """`function(closure, *options, *args)`, as `identified`.
+    """`function(code, *options, *args)`, as `identified`. `code` holds `Closure`s.
 
-    `identity` is a `fingerprint` of the closure, in the forms that `function` uses.
+    `identity` is a `fingerprint` of the code, in the forms that `function` uses.
     """
+    consts, structure = jax.tree.flatten(code)
 
     def whole(consts: list[Array], *args: PyTree) -> T:
-        return function(Closure(consts, closure.program), *options, *args)
+        return function(jax.tree.unflatten(structure, consts), *options, *args)
 
     run = identified(whole, identity and (function, options, identity))
-    return functools.partial(run, closure.consts)
+    return functools.partial(run, consts)
 
 
 def threaded_program(
-    function: Callable[..., T], closure: Closure, *options: Hashable, identity: Hashable
+    function: Callable[..., T], code: PyTree, *options: Hashable, identity: Hashable
 ) -> Callable[..., T]:
     """A `program` for many threads, each of which runs it on its default device."""
     ready: dict[Any, Callable[..., T]] = {}
     lock = threading.Lock()
 
-    def run(*args: PyTree) -> T:
+    def run(*args: PyTree, ahead: bool = False) -> T:
         device = jax.default_device.value
         with lock:
             if device not in ready:
-                consts = jax.device_put(_uncommitted(closure.consts))
-                own = Closure(consts, closure.program)
+                own = jax.tree.map(lambda x: jax.device_put(_uncommitted(x)), code)
                 ready[device] = program(function, own, *options, identity=identity)
-                return ready[device](*args)
-        return ready[device](*args)
+                return ready[device](*args, ahead=ahead)
+        return ready[device](*args, ahead=ahead)
 
     return run
 
@@ -213,9 +224,9 @@ def remembered(key: Hashable, work_out: Callable[[], T]) -> T:
     return _kept(_facts, key and (key, _configuration()), work_out)
 
 
-def _uncommitted(arrays: list[Array]) -> list[Any]:
-    """So that they go to the default device, wherever the user placed them."""
-    return [to_host(x) if getattr(x, "committed", False) else x for x in arrays]
+def _uncommitted(array: Array) -> Any:
+    """So that it goes to the default device, wherever the user placed it."""
+    return to_host(array) if getattr(array, "committed", False) else array
 
 
 def _staged(thunk: Closure) -> PyTree:
@@ -250,12 +261,22 @@ def _configuration() -> Hashable:
     return jax.sharding.get_mesh(), repr(jax.config.values), sizing.lane_override()
 
 
-def _compile(traced: Traced, setting: Hashable) -> Compiled:
+def _compile(
+    traced: Traced, setting: Hashable, ahead: bool = False
+) -> Future[Compiled]:
     lower = functools.cache(traced.lower)
     identity = _identity(traced, lower)
-    return _kept(
-        _executables, identity and (identity, setting), lambda: lower().compile()
-    )
+
+    def start() -> Future[Compiled]:
+        if not ahead:
+            (done := Future[Compiled]()).set_result(lower().compile())
+            return done
+        thread = ThreadPoolExecutor(1)
+        started = thread.submit(lower().compile, _QUICK_TO_COMPILE)
+        thread.shutdown(wait=False)
+        return started
+
+    return _kept(_executables, identity and (identity, setting), start)
 
 
 def _identity(traced: Traced, lower: Callable[[], Lowered]) -> Hashable:

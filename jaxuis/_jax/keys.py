@@ -47,7 +47,7 @@ def threefry(key_words: Array, first: Array, second: Array) -> Array:
 
     JAX's own is a loop on the CPU, whose fixed cost is that of a small block. This
     one is unrolled, and compiles to a single kernel. With JAX's in its place, a cheap
-    density takes up to 1.8 times as long (`benchmarks.speed --only step_keys`).
+    density takes up to 1.8 times as long (`benchmarks speed --only step_keys`).
     """
     k0, k1 = key_words[0], key_words[-1]
     if len(key_words) == 4:
@@ -82,3 +82,8 @@ def geometric(key: Array, rho: Any, cap: int) -> Array:
     uniform = coarse + fine * jnp.finfo(coarse.dtype).epsneg
     level = jnp.floor(jnp.log(uniform) / jnp.log1p(-rho))
     return jnp.minimum(level, cap + 1).astype(jnp.int32)
+
+
+def subkey(key: Array, number: Any) -> Array:
+    """`jax.random.fold_in`, as one kernel. No block of `key` may also be drawn."""
+    return step_randomness(key, number, 0)[0]

@@ -5,7 +5,6 @@ the user's functions on a sample goes through here.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,34 +28,6 @@ def map_in_memory(function: Closure, items: PyTree) -> PyTree:
     row = _forgetful(jax.vmap(function))
     outputs = jax.lax.map(row, trees.in_rows(items, width))
     return trees.take(trees.merge_axes(outputs), slice(count))
-
-
-def map_first(
-    function: Callable[[PyTree, Array], PyTree],
-    table: PyTree,
-    rows: Array,
-    items: Array,
-    count: Array,
-    tile: int,
-) -> PyTree:
-    """`function(table[row], item)` for the first `count`; the others are padding.
-
-    Only the tiles that hold those are computed. A tile must divide the number of items.
-    """
-    tiles = trees.split_axis((rows, items), (len(rows) // tile, tile))
-
-    def arguments(number: Any) -> tuple[PyTree, Array]:
-        rows, items = trees.take(tiles, number)
-        return trees.take(table, rows), items
-
-    of_tile = hoist(jax.vmap(function), *arguments(0))
-
-    def add_tile(number: Array, outputs: PyTree) -> PyTree:
-        found = call_unfused(of_tile, *arguments(number))
-        return jax.tree.map(lambda old, new: old.at[number].set(new), outputs, found)
-
-    zeros = trees.pad(trees.take(of_tile.zeros(), None), trees.length(tiles))
-    return trees.merge_axes(jax.lax.fori_loop(0, -(-count // tile), add_tile, zeros))
 
 
 def call_unfused(function: Callable[..., PyTree], *args: PyTree) -> PyTree:

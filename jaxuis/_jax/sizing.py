@@ -92,13 +92,14 @@ def tile_size(size: int, item_bytes: int) -> int:
     return even_share(size, _budget().tile_bytes // item_bytes)
 
 
-def in_a_tile(item_bytes: int) -> int:
-    """The most items that fit in a tile, as a power of two."""
-    return _power_of_two(_budget().tile_bytes // item_bytes)
+def problems_in_a_tile(count: int, problem_bytes: int) -> int:
+    """No more than the job has, in few enough steps that similar jobs compile once."""
+    needed = 4 ** math.ceil(math.log(max(count, 4), 4))
+    return min(needed, _power_of_two(_budget().tile_bytes // problem_bytes))
 
 
 def in_cache(item_bytes: int) -> int:
-    """The same for a thread that has no other to share its work with."""
+    """The items with which one thread works best, as a power of two."""
     return _power_of_two(_budget().cache_bytes // item_bytes)
 
 

@@ -139,15 +139,6 @@ def as_jax(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def pad(tree: T, length: int) -> T:
-    """Every leaf, with zeros after it up to this length."""
-
-    def padded(leaf: Array) -> Array:
-        return jnp.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
-
-    return jax.tree.map(padded, tree)
-
-
 def fill(tree: T, count: int) -> T:
     """On the host: every leaf, with its last row repeated up to this many."""
     rows = length(tree)

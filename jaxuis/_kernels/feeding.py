@@ -34,10 +34,18 @@ class Chains(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When a replicate gives up."""
+    """When a replicate gives up, and what may be spent on compiling it.
+
+    Attributes:
+        has_head_start: Whether a batch may draw its first two blocks together. That
+            can be quicker, but compiles the block twice.
+        is_wanted: False for a replicate that only pads a batch. It ends at once.
+    """
 
     max_steps: int
     max_redraws: int
+    has_head_start: bool = True
+    is_wanted: Array | None = None
 
 
 class Run(NamedTuple):
@@ -91,12 +99,15 @@ def until_met(
     Each turn of the loop draws one block, whatever becomes of it. Redraws thus cost
     nothing when no block is empty.
     """
-    limits = Limits(
-        check_count("max_steps", limits.max_steps),
-        check_count("max_redraws", limits.max_redraws, minimum=0),
+    limits = limits._replace(
+        max_steps=check_count("max_steps", limits.max_steps),
+        max_redraws=check_count("max_redraws", limits.max_redraws, minimum=0),
     )
     traced = hoist(draw, key)
     initial = before_any_block(rules, traced.zeros())
+    if limits.is_wanted is not None:
+        unwanted = outcomes.fails_if(~limits.is_wanted, Status.MAX_STEPS)
+        initial = initial._replace(status=unwanted)
 
     def randomness(index: Array) -> tuple[Array, Array]:
         return step_randomness(key, index, rules.num_uniforms)
@@ -113,7 +124,8 @@ def until_met(
         second = feed(rules, limits, first, trees.take(blocks, 1), uniforms[1])
         return trees.select(is_running(first), second, first)
 
-    end = while_loop(is_running, next_block, initial, head_start=first_two_blocks)
+    head_start = first_two_blocks if limits.has_head_start else None
+    end = while_loop(is_running, next_block, initial, head_start)
     return Run(end.chains.total, end.draws, end.chains.time, end.status)
 
 

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
+from jaxuis._engine.plan import Goal
 from jaxuis._inference.estimate import flat_tolerance
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model
-from jaxuis._many.procedure import Request, solve
+from jaxuis._many.programs import Programs
 from jaxuis._many.reading import Reading, check_integers, read_model
 from jaxuis._many.tables import Source
-from jaxuis._many.targets import Targets
 from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
@@ -29,6 +29,9 @@ from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.summaries import Summaries, Table
 
 MAX_COST = 1e7  # for one problem: about a second, if it is small
+_TILES = (
+    64  # in a wave, so that the few problems that try again fill tiles of their own
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +53,14 @@ class Job:
             checks.check_key(key),
             read_model(model, source, self.allow_missing),
         )
-        groups, request = reading.groups, self._request(model, reading)
+        groups, goal = reading.groups, self._goal(model, reading)
         table = Table.blank(len(groups), len(reading.is_event))
         is_done = np.zeros(len(groups), bool)
         has_gaps = groups.have_any(groups.has_gap)
         overflows = check_integers(model, groups, ~has_gaps)
 
         def work(wave: Wave) -> int:
-            found = solve(wave, request)
+            found = wave.solve(model.start, goal)
             found.reasons[overflows[wave.numbers]] = Reason.ROUNDING
             found.reasons[has_gaps[wave.numbers]] = Reason.MISSING_DATA
             trees.put_rows(table, wave.numbers, found)
@@ -82,16 +85,16 @@ class Job:
             raise Interrupted(partial, None, advice) from None
         return summaries(waves.workers.gather(table))
 
-    def _request(self, model: Model, reading: Reading) -> Request:
+    def _goal(self, model: Model, reading: Reading) -> Goal:
         checks.check_positive("max_cost", self.max_cost)
         if not model.f and (self.tolerance is None or np.ndim(self.tolerance)):
             raise ValueError(
                 f"tolerance must be one number, but it is {self.tolerance}."
             )
-        goal = np.full(len(reading.is_event), np.nan)
+        tolerance = np.full(len(reading.is_event), np.nan)
         if self.tolerance is not None:
-            goal = flat_tolerance(self.tolerance, reading.layout) ** 2
-        return Request(model.start, goal, reading.is_event, self.max_cost)
+            tolerance = flat_tolerance(self.tolerance, reading.layout)
+        return Goal(tolerance, reading.is_event, self.max_cost)
 
 
 class Waves:
@@ -106,13 +109,20 @@ class Waves:
         model: Model,
         groups: Groups,
         devices: Sequence[Any] | None,
-        most_sets: float = math.inf,
+        most_at_once: float = math.inf,
     ) -> None:
         self.model, self.groups, self.workers = model, groups, Workers(devices)
         self._widths = [
-            (Targets(model, groups.example(width), most_sets), width, numbers)
+            (
+                Programs(
+                    model, groups.example(width), self._share(numbers, most_at_once)
+                ),
+                width,
+                numbers,
+            )
             for width, numbers in groups.by_width().items()
         ]
+        self.programs = [programs for programs, *_ in self._widths]
         self.firsts = [numbers[0] for *_, numbers in self._shares(None)]
 
     def tasks(
@@ -126,14 +136,15 @@ class Waves:
 
         `chosen` is the numbers of the groups to take, if not all.
         """
-        key_words = trees.to_host(jax.random.key_data(key))
+        words, impl = trees.to_host(jax.random.key_data(key)), jax.random.key_impl(key)
         shared = self.model.shared if shared is None else shared
 
         def task(
-            targets: Targets, width: int, numbers: np.ndarray, stop: threading.Event
+            programs: Programs, width: int, numbers: np.ndarray, stop: threading.Event
         ) -> Any:
-            items = self.groups.padded(trees.fill(numbers, targets.capacity), width)
-            return work(Wave(targets, key_words, numbers, items, shared, stop))
+            own = jax.random.wrap_key_data(words, impl=impl)  # on this thread's device
+            items = self.groups.padded(numbers, width)
+            return work(Wave(programs, own, numbers, items, shared, stop))
 
         return [functools.partial(task, *share) for share in self._shares(chosen)]
 
@@ -143,12 +154,16 @@ class Waves:
             for count in counts:
                 advance(count)
 
+    def _share(self, numbers: np.ndarray, most: float) -> int:
+        """How many of these problems one worker could take at once."""
+        return int(min(-(-len(numbers) // len(self.workers)), most))
+
     def _shares(
         self, chosen: np.ndarray | None
-    ) -> Iterator[tuple[Targets, int, np.ndarray]]:
-        for targets, width, numbers in self._widths:
+    ) -> Iterator[tuple[Programs, int, np.ndarray]]:
+        for programs, width, numbers in self._widths:
             numbers = numbers if chosen is None else np.intersect1d(numbers, chosen)
-            if count := min(len(self.workers), len(numbers)):
-                count *= -(-len(numbers) // (targets.capacity * count))
-                for part in np.array_split(numbers, min(count, len(numbers))):
-                    yield targets, width, part
+            tiles = -(-len(numbers) // programs.tile_size)
+            count = len(self.workers) * -(-tiles // (_TILES * len(self.workers)))
+            for part in np.array_split(numbers, min(count, tiles)) if tiles else ():
+                yield programs, width, part

@@ -131,8 +131,7 @@ def read_table(data: Any, groups: Any) -> Source:
     every = jax.tree.leaves(data if table is None else (*table.values(),), _is_column)
     if trees.is_traced((every, groups)) or trees.is_staging():
         raise TypeError(
-            "This runs on the host. Under jit, vmap or grad, use proposals.laplace, "
-            "proposals.refine and coupling_uis."
+            "This runs on the host. Under jit, vmap or grad, use integrate."
         )
     index = next((x for x in map(labels.index_of, every) if x is not None), None)
 

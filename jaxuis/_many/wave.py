@@ -1,250 +1,211 @@
-"""A wave: the problems that one device works on at a time.
+"""A wave: the problems that one thread solves, a tile at a time, on one device.
 
-Compiled programs have fixed shapes. So the host hands them full rows of work, and
-decides between calls which problems need more.
+Every problem begins with one component. Those that fail a check, or would need a long
+run, are gathered and try again with a larger mixture. The host sees only a few numbers
+for each problem.
 """
 
 import concurrent.futures
 import dataclasses
-import enum
-import functools
 import threading
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.records import Block, PyTree
+from jaxuis._blocks.records import PyTree
+from jaxuis._engine import verdict
+from jaxuis._engine.adapt import num_rounds
+from jaxuis._engine.mixtures import SET_SIZE, Component
+from jaxuis._engine.pilot import PILOT_SIZE
+from jaxuis._engine.plan import Goal
+from jaxuis._engine.rounding import from_size_alone
 from jaxuis._jax import trees
-from jaxuis._jax.keys import as_uniforms
-from jaxuis._many import mixtures
-from jaxuis._many.mixtures import SET_SIZE, Components
-from jaxuis._many.targets import Targets, in_float64
-from jaxuis.proposals._distributions.elliptical import AnyArray
+from jaxuis._jax.keys import subkey
+from jaxuis._jax.widening import unless_no_float64
+from jaxuis._many.programs import (
+    MAX_COMPONENTS,
+    Attempt,
+    Prepared,
+    Programs,
+    Tile,
+    in_float64,
+)
+from jaxuis._summaries.summaries import Table
+from jaxuis.diagnostics._rounding import Rounding
+from jaxuis.proposals._adaptive.refine import particles_for
 
-MAX_COMPONENTS = 16  # every draw is weighed under each one
-
-
-class Stream(enum.IntEnum):
-    """What random numbers are for. Round r of adaptation has `ADAPT + r`."""
-
-    PILOT = 0
-    RUN = 1
-    ACCEPT = 2
-    ROUNDING = 3
-    DITHER = 4
-    ADAPT = 5
+_ATTEMPTS = [
+    Attempt(
+        np.int32(k), np.int32(num_rounds(k)), np.bool_(k == MAX_COMPONENTS), np.True_
+    )
+    for k in (1, 4, MAX_COMPONENTS)
+]
+_QUICK = Attempt(np.int32(1), np.int32(1), np.True_, np.False_)
+_LONGEST_CALL = 2048  # replicates times components, for each problem of a tile
+_NEGLIGIBLE = 0.25  # a rounding error, in standard errors, to which it would add 3%
+_subkey = jax.jit(subkey)
 
 
 class Proposals(NamedTuple):
-    """Those of some problems, on the host.
+    """Those of the problems at these places in a wave, by problem and component."""
+
+    members: np.ndarray
+    components: Component
+
+
+class Trial(NamedTuple):
+    """An attempt at the problems of one tile. Its arrays are on the device.
 
     Attributes:
-        members: The problems' places in the wave.
-        parts: With the leading axes (problem, component).
-        origin: Typical sizes, which keep float32's digits: see `mixtures.weigh`.
+        members: Their places in the wave. The tile repeats the last to fill up.
+        is_final: For which of them this is the last attempt.
     """
 
     members: np.ndarray
-    parts: Components
-    origin: tuple[np.ndarray, np.ndarray, np.ndarray]
+    tile: Tile
+    attempt: Attempt
+    prepared: Prepared
+    is_final: np.ndarray
 
-    @classmethod
-    def of(
-        cls, wave: "Wave", members: np.ndarray, parts: Components, log_z: np.ndarray
-    ) -> "Proposals":
-        """Given a guess at log Z, and none at f."""
-        zeros = np.zeros((len(members), wave.targets.num_values), wave.targets.dtype)
-        return cls(members, parts, (log_z.astype(zeros.dtype), zeros, zeros + 1))
+    def fetch(self, tree: PyTree) -> PyTree:
+        """The rows of the problems that are final, on the host."""
+        return trees.take(jax.device_get(tree), np.flatnonzero(self.is_final))
 
-    @property
-    def num_components(self) -> int:
-        return self.parts.locs.shape[1]
-
-    @property
-    def block_size(self) -> int:
-        return self.num_components * SET_SIZE
-
-
-class Draws(NamedTuple):
-    """Particles are on the last axis of each."""
-
-    points: AnyArray
-    log_densities: AnyArray
-    values: AnyArray
-    log_weights: AnyArray
+    def proposals(self) -> Proposals:
+        components = self.fetch(self.prepared.adapted.components)
+        used = np.s_[:, : self.attempt.num_components]
+        return Proposals(self.members[self.is_final], trees.take(components, used))
 
 
 @dataclasses.dataclass(eq=False)
 class Wave:
-    """Some problems, with their data on the device.
+    """Some problems, with their data on the host.
 
     Attributes:
-        numbers: Their places among all the problems, which seed their draws.
-        items: Their data on the host, padded to the targets' capacity.
-        shared: What they all share.
-        stop: Once it is set, the next call of the user's code raises.
+        numbers: Their places among all the problems.
+        stop: Once it is set, the next tile raises.
         cost: Each one's weight evaluations so far.
     """
 
-    targets: Targets
-    key_words: np.ndarray
+    programs: Programs
+    key: Array
     numbers: np.ndarray
     items: PyTree
     shared: PyTree
     stop: threading.Event
 
     def __post_init__(self) -> None:
-        self._table = jax.device_put(self.items)
         self.cost = np.zeros(len(self.numbers))
 
-    def counters(
+    @np.errstate(all="ignore")  # a failed problem's NaN stays in its own row
+    def solve(
+        self, starts: np.ndarray, goal: Goal, kept: list[Proposals] | None = None
+    ) -> Table:
+        """Every problem's answer and verdict. The proposals are added to `kept`."""
+        table = Table.blank(len(self.numbers), self.programs.form.num_answers)
+        for trial in self.trials(starts, goal):
+            trees.put_rows(table, trial.members[trial.is_final], self._run(trial, goal))
+            if kept is not None:
+                kept.append(trial.proposals())
+        return table._replace(cost=table.cost + self.cost)
+
+    def trials(
         self,
-        members: np.ndarray,
-        num_components: int,
-        stream: int,
-        replicates: np.ndarray,
-        blocks: np.ndarray | int,
-    ) -> np.ndarray:
-        """What `mixtures.random_words` takes, of shape (4, block, component)."""
-        counters = np.empty((4, len(members), num_components), np.uint32)
-        counters[0] = self.numbers[members, None]
-        first = (stream * MAX_COMPONENTS + num_components - 1) * MAX_COMPONENTS
-        counters[1] = first + np.arange(num_components)
-        counters[2] = replicates[:, None]
-        counters[3] = np.reshape(blocks, (-1, 1))
-        return counters
+        starts: np.ndarray,
+        goal: Goal,
+        is_quick: bool = False,
+        keeps_light: bool = False,
+    ) -> Iterator[Trial]:
+        """Those that are final for some problem.
 
-    def uniforms(
-        self, members: np.ndarray, replicates: np.ndarray, count: int
-    ) -> np.ndarray:
-        """`count` for each replicate, on the host."""
-
-        def call(_: int, members: np.ndarray, replicates: np.ndarray) -> Array:
-            counters = self.counters(members, 1, Stream.DITHER, replicates, 0)
-            return _uniforms(self.key_words, counters[..., 0], count)
-
-        return self._in_calls(call, self.targets.num_sets, members, replicates)
-
-    def sampler(
-        self, proposals: Proposals, owners: np.ndarray, stream: int
-    ) -> tuple[Components, Callable[..., tuple[Draws, Block]]]:
-        """The components of one call, and `sample(replicates, blocks)`.
-
-        That draws a block for each of `owners`, which are places in `proposals`.
+        Args:
+            starts: One position for all the problems, or one for each.
+            is_quick: Whether to take the first mode and one round, whatever the checks.
+            keeps_light: As for `search`.
         """
-        targets, size = self.targets, proposals.num_components
-        length = targets.num_sets // size
-        members, parts, origin = trees.take_rows(proposals, trees.fill(owners, length))
-        parts = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts)
-        of_sets = np.repeat(members, size).astype(np.int32)
-        count = np.int32(len(owners) * size)
+        form, members = self.programs.form, np.arange(len(self.numbers))
+        starts = np.broadcast_to(starts, (len(members), form.size)).astype(form.dtype)
+        options = np.bool_(not is_quick), np.bool_(keeps_light)
+        goal = _for_device(goal, form.dtype)
+        for attempt in [_QUICK] if is_quick else _ATTEMPTS:
+            left = [members[:0]]
+            for rows in stretches(len(members), self.programs.tile_size):
+                trial = self._try(members[rows], starts, attempt, goal, options)
+                left.append(trial.members[~trial.is_final])
+                if trial.is_final.any():
+                    yield trial
+            members = np.concatenate(left)
 
-        def sample(replicates: np.ndarray, blocks: np.ndarray) -> tuple[Draws, Block]:
-            self._check_stop()
-            np.add.at(self.cost, members[: len(owners)], float(size * SET_SIZE))
-            counters = self.counters(
-                members, size, stream, *trees.fill((replicates, blocks), length)
-            )
-            points = mixtures.draw(
-                self.key_words, counters.reshape(4, -1), parts, targets.df
-            )
-            logs, values = targets.evaluate(
-                self._table, self.shared, of_sets, points, count
-            )
-            log_weights, made = mixtures.weigh(
-                parts, points, logs, values, origin, size, targets.df
-            )
-            return Draws(points, logs, values, log_weights), made
+    def rounding(self, trial: Trial, errors: np.ndarray) -> Rounding:
+        """For the final problems, given their standard errors in the origin's units.
 
-        return parts, sample
-
-    def calls(
-        self, proposals: Proposals, num_blocks: int, stream: int
-    ) -> Iterator[tuple[int, Components, Draws]]:
-        """This many blocks for each problem, in turn, with how many each call holds."""
-        total = len(proposals.members) * num_blocks
-        for flat in stretches(total, self.targets.num_sets // proposals.num_components):
-            owners, blocks = np.divmod(flat, num_blocks)
-            parts, sample = self.sampler(proposals, owners, stream)
-            yield len(flat), parts, sample(np.zeros_like(blocks), blocks)[0]
-
-    def survey(
-        self, proposals: Proposals, num_blocks: int, stream: int
-    ) -> Iterator[tuple[np.ndarray, Draws]]:
-        """The same on the host, a few whole problems at a time, with their places."""
-        size, held, done = proposals.num_components, [], 0
-        for count, _, draws in self.calls(proposals, num_blocks, stream):
-            held.append(trees.take(trees.to_host(draws), slice(count * size)))
-            if sum(map(trees.length, held)) % (num_blocks * size) == 0:
-                sets = trees.concatenate(held)
-                whole = jax.tree.map(
-                    lambda x: _side_by_side(x, num_blocks * size), sets
-                )
-                yield done + np.arange(trees.length(whole)), whole
-                held, done = [], done + trees.length(whole)
-
-    def at(
-        self,
-        members: np.ndarray,
-        points: np.ndarray,
-        is_wide: bool = False,
-        shared: PyTree = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and f at points of shape (problem, d, n).
-
-        `shared`, if given, stands in for the wave's own.
+        A few draws bound the error. Only where that could matter is it measured.
         """
-        shared = self.shared if shared is None else shared
-        targets, (_, size, count) = self.targets, points.shape
-        each = -(-count // SET_SIZE)
-        filled = points[..., trees.fill(np.arange(count), each * SET_SIZE)]
-        by_set = filled.reshape(-1, size, each, SET_SIZE).swapaxes(1, 2)
-        sets = by_set.reshape(-1, size, SET_SIZE)
-        with jax.enable_x64(is_wide or jax.enable_x64.value):
-            program = targets.evaluate_wide if is_wide else targets.evaluate
-            table = self._wide_table if is_wide else self._table
-            shared = in_float64(shared) if is_wide else shared
-            sets = sets.astype(float if is_wide else targets.dtype)
-            found = self._in_calls(
-                lambda count, *args: program(table, shared, *args, np.int32(count)),
-                targets.num_sets,
-                np.repeat(members, each).astype(np.int32),
-                sets,
-            )
-        np.add.at(self.cost, members, float(count))
-        return jax.tree.map(lambda x: _side_by_side(x, each)[..., :count], found)
+        programs, prepared = self.programs, trial.prepared
+        origin = prepared.adapted.origin
+        with unless_no_float64(), jax.enable_x64():
+            given = *in_float64(trial.tile[2:]), prepared.draws, origin
+            found, bounds = trial.fetch(programs.bound_rounding(*given))
+            is_open = np.any((bounds > _NEGLIGIBLE * errors) | found.is_swamped, axis=1)
+            found.error[:], found.noise[:] = 0, 0
+            if is_open.any():
+                closer = trial.fetch(programs.measure_rounding(*given)[0])
+                trees.put_rows(found, is_open, trees.take(closer, is_open))
+            return found
+        return from_size_alone(programs.form, *trial.fetch((origin, prepared.grid)))
 
-    def search(
-        self, program: Callable[..., PyTree], members: np.ndarray, *arrays: np.ndarray
-    ) -> PyTree:
-        """`targets.newton` or `targets.climb`, for any number of problems."""
-        return self._in_calls(
-            lambda _, *args: program(self._table, self.shared, *args),
-            self.targets.search_size,
-            members.astype(np.int32),
-            *(array.astype(self.targets.dtype) for array in arrays),
-        )
-
-    @functools.cached_property
-    def _wide_table(self) -> PyTree:
-        return jax.device_put(in_float64(self.items))
-
-    def _in_calls(
-        self, call: Callable[..., PyTree], length: int, *arrays: np.ndarray
-    ) -> PyTree:
-        outputs = []
-        for rows in stretches(len(arrays[0]), length):
-            self._check_stop()
-            found = call(len(rows), *trees.take_rows(arrays, trees.fill(rows, length)))
-            outputs.append(trees.take(trees.to_host(found), slice(len(rows))))
-        return trees.concatenate(outputs)
-
-    def _check_stop(self) -> None:
+    def check_stop(self) -> None:
         if self.stop.is_set():
             raise concurrent.futures.CancelledError
+
+    def _try(
+        self,
+        members: np.ndarray,
+        starts: np.ndarray,
+        attempt: Attempt,
+        goal: Goal,
+        options: tuple[Any, ...],
+    ) -> Trial:
+        self.check_stop()
+        programs, filled = self.programs, trees.fill(members, self.programs.tile_size)
+        numbers = self.numbers[filled].astype(np.uint32)
+        key = _subkey(self.key, attempt.num_components)
+        tile = Tile(key, numbers, trees.take_rows(self.items, filled), self.shared)
+        if not self.cost.any():
+            programs.compile_ahead(tile, starts[filled], attempt, goal)
+        modes = programs.search(tile, starts[filled], *options)
+        prepared = programs.prepare(tile, modes, attempt, goal)
+
+        found = jax.device_get((prepared.plan.may_gain, modes.cost))
+        may_gain, cost = trees.take(found, slice(len(members)))
+        each = attempt.num_rounds * particles_for(programs.form.size) + PILOT_SIZE
+        self.cost[members] += cost + attempt.num_components * each
+        return Trial(members, tile, attempt, prepared, ~may_gain)
+
+    def _run(self, trial: Trial, goal: Goal) -> Table:
+        prepared, count = trial.prepared, trial.attempt.num_components
+        frozen = trial.fetch((prepared.adapted.origin, prepared.pilot, prepared.plan))
+        origin, pilot, plan = jax.tree.map(_widened, frozen)
+        tile = trial.tile._replace(key=_subkey(self.key, np.int32(0)))
+        places, parts = np.flatnonzero(trial.is_final), []
+        # Long runs take turns, so that Ctrl-C never waits for many of them.
+        sets = np.cumsum(plan.num_replicates, dtype=int) * count
+        turns = sets // (_LONGEST_CALL * len(tile.numbers))
+        for turn in np.unique(turns):
+            self.check_stop()
+            is_run = np.isin(np.arange(len(tile.numbers)), places[turns == turn])
+            found = jax.device_get(self.programs.run(tile, prepared, count, is_run))
+            parts.append(trees.take(found, is_run))
+        runs = jax.tree.map(_widened, trees.concatenate(parts))
+
+        rounding = self.rounding(trial, verdict.monte_carlo_error(plan, runs))
+        found = verdict.conclude(
+            self.programs.form, origin, pilot, plan, runs, rounding, goal
+        )
+        return Table(*found, plan.num_replicates, runs.cost)
 
 
 def stretches(count: int, length: int) -> Iterator[np.ndarray]:
@@ -253,13 +214,13 @@ def stretches(count: int, length: int) -> Iterator[np.ndarray]:
         yield np.arange(start, min(start + length, count))
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _uniforms(key_words: Array, counters: Array, count: int) -> Array:
-    return as_uniforms(mixtures.random_words(key_words, counters, count), False).T
+def _for_device(goal: Goal, dtype: np.dtype) -> Goal:
+    """With fixed types, and a budget whose replicates 32 bits can count."""
+    goal = goal._replace(max_cost=min(goal.max_cost, SET_SIZE * 2.0**31))
+    typed = Goal._make(np.asarray(x, dtype) for x in goal)
+    return typed._replace(is_event=goal.is_event)
 
 
-def _side_by_side(sets: np.ndarray, each: int) -> np.ndarray:
-    """Every `each` sets as one, joined on the particles' axis."""
-    count, *middle, size = sets.shape
-    by_problem = sets.reshape(count // each, each, *middle, size)
-    return np.moveaxis(by_problem, 1, -2).reshape(count // each, *middle, each * size)
+def _widened(array: Any) -> np.ndarray:
+    """A mean is its origin plus a small change, and float64 has room for both."""
+    return array.astype(float) if array.dtype.kind == "f" else array

@@ -1,12 +1,11 @@
 """Differences of some groups' log Z and score in the parameters, on fixed draws."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxuis._many import mixtures
-from jaxuis._many.pilot import shares_of
-from jaxuis._many.wave import Draws, Proposals, Wave
+from jaxuis._many.wave import Proposals
 from jaxuis._mixed import stein
 from jaxuis._mixed.model import Shared
 
@@ -66,41 +65,45 @@ class Survey(NamedTuple):
 
 
 def survey(
-    wave: Wave,
+    at: Callable[..., tuple[np.ndarray, np.ndarray]],
     proposals: Proposals,
-    draws: Draws,
+    drawn: np.ndarray,
+    log_q: np.ndarray,
     stencil: Stencil,
     shared: list[Shared],
 ) -> Survey:
-    """Given the draws at the anchor, and what is shared at each offset."""
-    parts, size = proposals.parts, wave.targets.size
-    locs = parts.locs[:, 0, :, None].astype(float)
-    factors = parts.factors[:, 0].astype(float)
-    z = np.linalg.inv(factors) @ (draws.points - locs)
-    log_q = mixtures.seen_from(parts, draws.points, wave.targets.df)[1].astype(float)
-    tops = np.fmax.reduce(draws.log_densities, axis=1)
+    """Given the draws, and what is shared at the anchor and then at each offset.
+
+    `at(points, shared, is_wide)` gives the log density and f.
+    """
+    size, log_q = drawn.shape[1], log_q.astype(float)
+    locs = np.asarray(proposals.components.loc[:, 0, :, None], float)
+    factors = np.asarray(proposals.components.factor[:, 0], float)
+    z = np.linalg.inv(factors) @ (drawn - locs)
+    at_anchor, values = at(drawn, shared[0], False)
+    tops = np.fmax.reduce(at_anchor, axis=1)
     is_swamped = np.spacing(np.abs(tops)) > _SWAMPED
 
     def weigh(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Here NaN counts as no density. The chains' draws give the verdict on it."""
         log_weights = np.where(log_densities < np.inf, log_densities - log_q, -np.inf)
-        shares, log_z = shares_of(log_weights)
+        shares, log_z = _shares(log_weights)
         shares[is_swamped] = _normalised(np.isfinite(log_weights[is_swamped]))
         return shares, log_z
 
-    shares, log_z = weigh(draws.log_densities)
-    slopes, scores = np.split(_counted(draws.values, shares), [size], axis=1)
+    shares, log_z = weigh(at_anchor)
+    slopes, scores = np.split(_counted(values, shares), [size], axis=1)
     regression = stein.Regression.of(stein.features(z, factors.mT @ slopes), shares)
     transport = regression.transport(scores, size)
-    has_edge = ~np.isfinite(draws.log_densities).all(axis=1)
+    has_edge = ~np.isfinite(at_anchor).all(axis=1)
     multipliers = _multipliers(regression, shares, has_edge)
 
     each = [_means(shares, log_z, scores, multipliers)]
-    before = after = _moments(draws.points, shares)
-    for offset, there in zip(stencil.offsets, shared, strict=True):
+    before = after = _moments(drawn, shares)
+    for offset, there in zip(stencil.offsets, shared[1:], strict=True):
         matrices, constants = transport.at(offset)
         points = factors @ matrices @ z + (locs + factors @ constants)
-        logs, values = wave.at(proposals.members, points, stencil.is_wide, there)
+        logs, values = at(points, there, stencil.is_wide)
         weighed = weigh(logs + np.linalg.slogdet(matrices)[1][:, None])
         each.append(_means(*weighed, values[:, size:], multipliers))
         if len(each) == 2:
@@ -115,6 +118,13 @@ def survey(
     spreads = (np.sqrt(np.diagonal(x[1], axis1=1, axis2=2)) for x in (after, before))
     drift = np.stack([after[0] - before[0], np.subtract(*spreads)], axis=1)
     return Survey(sums, np.isfinite(each[0]).all(axis=(1, 2)), drift)
+
+
+def _shares(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's normalised weights and its log Ẑ; NaN if they are unusable."""
+    top = log_weights.max(axis=1, keepdims=True)
+    weights = np.exp(log_weights - top)
+    return _normalised(weights), top[:, 0] + np.log(weights.mean(axis=1))
 
 
 def _multipliers(

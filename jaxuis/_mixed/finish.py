@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxuis._engine.plan import Goal
 from jaxuis._jax.widening import unless_no_float64
-from jaxuis._many.procedure import Request
 from jaxuis._mixed.climb import Point
 from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.quadratic import Quadratic
@@ -19,6 +19,7 @@ from jaxuis._summaries.summaries import Table
 _SCORE_GOAL, _LOG_LIKELIHOOD_GOAL = 1.1, 2.0
 _MANY_GROUPS = 1000  # with more, the latter grows as their root, so time stays linear
 _EXACT_DRAWS = 2500  # that a group's posterior mean is worth, at least
+_LEAST_SHARE = 0.5  # of the fewest replicates that a problem on its own gets
 _LONG_WAY = 0.02  # an error in the log likelihood that is worth another round
 _INVERTIBLE = 0.01  # added to the loadings, which are singular along a ridge
 
@@ -46,14 +47,15 @@ def goals_at(
     """The score in these units is each group's part of Newton's step, so errors add."""
     count, num_groups = len(top.params), surface.num_groups
     units = (top.loadings + _INVERTIBLE * np.eye(count)) @ top.basis.T
-    of_score = (_SCORE_GOAL * tolerance) ** 2 / num_groups
-    of_log_z = (_LOG_LIKELIHOOD_GOAL * tolerance) ** 2 / min(num_groups, _MANY_GROUPS)
+    of_score = _SCORE_GOAL * tolerance / num_groups**0.5
+    of_log_z = _LOG_LIKELIHOOD_GOAL * tolerance / min(num_groups, _MANY_GROUPS) ** 0.5
     # No run is long enough on a plateau. If it is none, a later round makes up.
     of_scores = np.where(top.is_astray & is_first, np.inf, of_score)
-    goal = np.r_[np.full(surface.size, np.nan), of_scores, of_log_z]
-    start, is_event = surface.model.start, np.zeros(len(goal), bool)
-    request = Request(start, goal, is_event, max_cost, _EXACT_DRAWS, num_groups)
-    return Goals(request, surface.model.rounded(units))
+    errors = np.r_[np.full(surface.size, np.nan), of_scores, of_log_z]
+    # The interval of a sum rests on the replicates of all its groups.
+    share = max(num_groups**-0.25, _LEAST_SHARE)
+    goal = Goal(errors, np.zeros(len(errors), bool), max_cost, _EXACT_DRAWS, share)
+    return Goals(goal, surface.model.rounded(units))
 
 
 def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
@@ -65,7 +67,7 @@ def finish(key: Array, surface: Surface, top: Point, goals: Goals) -> Finish:
     if not np.isfinite(totals).all():  # simple proposals then stand in
         anchor = surface.anchor(anchor.params, top.anchor, None)
         score = np.zeros_like(score)
-    summit = find_summit(surface, anchor, top.quadratic, score, goals.request.max_cost)
+    summit = find_summit(surface, anchor, top.quadratic, score, goals.each.max_cost)
 
     here, step = summit.quadratic, summit.last_step
     rounding = _rounding(surface, anchor, here.basis, top.num_blocks)

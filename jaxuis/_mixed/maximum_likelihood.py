@@ -25,7 +25,6 @@ from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
 from jaxuis._summaries.summaries import Summaries, Table
 
 _MAX_ROUNDS = 3  # of climbing and checking; this only bounds the time
-_LEAST_SETS = 512  # in a call of the user's code
 # The default budget of weight evaluations for a run: in all, and the least for a group.
 _TOTAL_COST, _GROUP_COST = 2e8, 2e5
 
@@ -104,10 +103,7 @@ def maximum_likelihood(
         model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
         table = read_model(model, source, allow_missing).groups
         refuse_faulty_rows(model, table)
-        # A step needs only a few sets for each group, and an empty place costs time.
-        waves = Waves(
-            model, table, devices, max(2 ** len(table).bit_length(), _LEAST_SETS)
-        )
+        waves = Waves(model, table, devices)
         surface = Surface(model, waves, jax.random.fold_in(key, 0), advance)
         return _fit(key, surface, tolerance, max_iterations, max_cost)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuis._engine.mixtures import SET_SIZE
 from jaxuis._jax.sizing import doubled
-from jaxuis._many.mixtures import SET_SIZE
 from jaxuis._mixed.climb import least_blocks
 from jaxuis._mixed.differences import Stencil, Sums
 from jaxuis._mixed.quadratic import SURE, Quadratic, difference_widths

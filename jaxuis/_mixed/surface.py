@@ -5,21 +5,21 @@ bias of self-normalised importance sampling. From the chains they are unbiased.
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
+from jaxuis._engine.plan import Goal
 from jaxuis._jax import trees
-from jaxuis._many import search
 from jaxuis._many.job import Waves
-from jaxuis._many.pilot import adapted
-from jaxuis._many.procedure import Request, carry_out, make_plans
-from jaxuis._many.wave import Proposals, Stream, Wave
+from jaxuis._many.wave import Proposals, Wave
 from jaxuis._mixed.differences import Stencil, Sums, Survey, survey
+from jaxuis._mixed.fixed_draws import Evaluator
 from jaxuis._mixed.model import ScoreModel
 from jaxuis._summaries.summaries import Table
 
@@ -35,7 +35,7 @@ class Anchor(NamedTuple):
 class Goals(NamedTuple):
     """What to ask of each group's chains, with the score in these units."""
 
-    request: Request
+    each: Goal
     units: np.ndarray
 
 
@@ -50,6 +50,7 @@ class Surface:
 
     def __post_init__(self) -> None:
         self.num_groups, self.size = len(self.waves.groups), len(self.model.start)
+        self._evaluators = {x: Evaluator(x) for x in self.waves.programs}
 
     def first_anchor(self) -> Anchor:
         """One with no proposals yet."""
@@ -60,28 +61,27 @@ class Surface:
     def anchor(self, params: np.ndarray, near: Anchor, goals: Goals | None) -> Anchor:
         """A refined Laplace fit for each group; given goals, all that they call for."""
         found = Anchor(self.model.rounded(params), {}, near.centres.copy())
+        width = self.size + len(params) + 1
+        no_goal = Goal(np.full(width, np.inf), np.zeros(width, bool), np.inf)
 
         def work(wave: Wave) -> None:
-            starts = near.centres[wave.numbers]
-            if goals is None:
-                _keep(found, wave, [_refined(wave, starts)])
-            else:
-                plans, _ = make_plans(wave, goals.request._replace(start=starts))
-                _keep(found, wave, [plan.proposals for plan in plans])
+            starts, goal = near.centres[wave.numbers], goals.each if goals else no_goal
+            trials = wave.trials(starts, goal, is_quick=goals is None)
+            _keep(found, wave, [trial.proposals() for trial in trials])
 
         self._run(self.key, work, self.model.at(params, goals.units if goals else None))
         return found
 
     def solve(self, key: Array, near: Anchor, goals: Goals) -> tuple[Table, Anchor]:
         """Each group's unbiased answers and verdict, and the proposals for them."""
-        table = Table.blank(self.num_groups, len(goals.request.goal))
+        table = Table.blank(self.num_groups, len(goals.each.tolerance))
         found = Anchor(near.params, {}, near.centres.copy())
 
         def work(wave: Wave) -> None:
-            own = goals.request._replace(start=near.centres[wave.numbers])
-            plans, reasons = make_plans(wave, own)
-            _keep(found, wave, [plan.proposals for plan in plans])
-            trees.put_rows(table, wave.numbers, carry_out(wave, own, plans, reasons))
+            proposals: list[Proposals] = []
+            answers = wave.solve(near.centres[wave.numbers], goals.each, proposals)
+            trees.put_rows(table, wave.numbers, answers)
+            _keep(found, wave, proposals)
 
         self._run(key, work, self.model.at(near.params, goals.units))
         return self.waves.workers.gather(table), found
@@ -100,13 +100,15 @@ class Surface:
         shared = [self.model.at(anchor.params + x) for x in stencil.offsets]
 
         def work(wave: Wave) -> None:
-            place = places.index(wave.numbers[0])
+            place, code = places.index(wave.numbers[0]), self._evaluators[wave.programs]
             for proposals in anchor.proposals[wave.numbers[0]]:
                 # A larger block has the same number of particles in fewer blocks.
-                blocks = max(stencil.num_blocks // proposals.num_components, 2)
-                for rows, draws in wave.survey(proposals, blocks, Stream.RUN):
-                    own = trees.take(proposals, rows)
-                    part = survey(wave, own, draws, stencil, shared)
+                blocks = max(stencil.num_blocks // proposals.components.loc.shape[1], 2)
+                for own, points, log_q in code.draw(wave, proposals, blocks):
+                    at = functools.partial(code.at, wave, own.members)
+                    part = survey(
+                        at, own, points, log_q, stencil, [wave.shared, *shared]
+                    )
                     trees.put_rows(found[1:], wave.numbers[own.members], part[1:])
                     for total, more in zip(found.sums, part.sums, strict=True):
                         total[place] += more
@@ -124,14 +126,13 @@ class Surface:
         self.waves.run(self.waves.tasks(key, counted, shared), self.report)
 
 
-def _refined(wave: Wave, starts: np.ndarray) -> Proposals:
-    peaks, members = search.first_peaks(wave, starts), np.arange(len(starts))
-    parts = jax.tree.map(lambda x: x.astype(starts.dtype), peaks.as_components)
-    first = Proposals.of(wave, members, parts, peaks.log_masses)
-    return adapted(wave, first, np.ones((len(members), 1), bool), num_rounds=1)
-
-
 def _keep(anchor: Anchor, wave: Wave, proposals: list[Proposals]) -> None:
-    anchor.proposals[wave.numbers[0]] = proposals
-    for some in proposals:
-        anchor.centres[wave.numbers[some.members]] = some.parts.locs[:, 0]
+    """Those with the same number of components are put together."""
+
+    def size(some: Proposals) -> int:
+        return some.components.loc.shape[1]
+
+    joined = [trees.concatenate([*x]) for _, x in itertools.groupby(proposals, size)]
+    anchor.proposals[wave.numbers[0]] = joined
+    for some in joined:
+        anchor.centres[wave.numbers[some.members]] = some.components.loc[:, 0]

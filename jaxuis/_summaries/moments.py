@@ -54,7 +54,7 @@ def measure(estimates: Any) -> Moments:
     times = np.ravel(estimates.meeting_time)
     return Moments(
         mean,
-        *standardise(unit, *powers),
+        *_standardise(unit, *powers),
         np.bincount(statuses, minlength=len(Status)).astype(float),
         dyadic_counts(times).astype(float),
         np.array(
@@ -82,7 +82,7 @@ def merge(first: Moments, second: Moments) -> Moments:
 
     return Moments(
         mean,
-        *standardise(unit, *(powers(first) + powers(second))),
+        *_standardise(unit, *(powers(first) + powers(second))),
         _all_statuses(first) + _all_statuses(second),
         first.long_meetings + second.long_meetings,
         first.totals + second.totals,
@@ -94,7 +94,7 @@ def _all_statuses(moments: Moments) -> np.ndarray:
     return np.pad(moments.statuses, (0, len(Status) - len(moments.statuses)))
 
 
-def standardise(
+def _standardise(
     unit: np.ndarray, *central: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Spread, skewness and kurtosis, from central moments in this unit."""

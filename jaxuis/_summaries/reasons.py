@@ -1,6 +1,7 @@
 """Why one of many problems cannot be trusted."""
 
 import enum
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,6 +37,14 @@ class Reason(enum.IntEnum):
     def advice(self) -> str:
         """The cause and the cure, in plain words."""
         return _ADVICE[self]
+
+
+def first_of(*reasons: Any) -> Any:
+    """For each problem, the first of these that is not `NONE`. In NumPy or JAX."""
+    xp = reasons[0].__array_namespace__()
+    return functools.reduce(lambda a, b: xp.where(a != 0, a, b), reasons).astype(
+        "int32"
+    )
 
 
 def in_words(reasons: np.ndarray) -> Any:

@@ -23,7 +23,7 @@ from jaxuis._summaries.text import (
     warning_lines,
 )
 from jaxuis.diagnostics import WeightReport
-from jaxuis.diagnostics._meetings import tail_exponent
+from jaxuis.diagnostics._meetings import are_slow, tail_exponent
 
 _FEW_REPLICATES = 30  # with fewer, a standard error is itself over 13% off
 _DOMINANT_SHARE = 0.25  # of Σ d⁴ / (Σ d²)²: one replicate holds half the variance
@@ -277,15 +277,14 @@ def layout_of(estimates: Any) -> Layout:
     return Layout.of(estimates.value, len(batch))
 
 
-def is_dominated(kurtosis: np.ndarray, num_replicates: Any) -> np.ndarray:
+def is_dominated(kurtosis: Any, num_replicates: Any) -> Any:
     """Whether one or two replicates make up most of the variance."""
     return kurtosis > _DOMINANT_SHARE * num_replicates
 
 
 def slow_meetings(long_meetings: np.ndarray) -> float | None:
     """The exponent of the meeting times' tail, if their variance looks infinite."""
-    exponent, error = tail_exponent(long_meetings)
-    return exponent if exponent + 2 * error < 2 else None
+    return tail_exponent(long_meetings)[0] if are_slow(long_meetings) else None
 
 
 def _warnings(moments: Moments, layout: Layout, root: str) -> list[str]:

@@ -174,14 +174,26 @@ def dyadic_counts(meeting_times: np.ndarray) -> np.ndarray:
 
 def tail_exponent(counts: np.ndarray) -> MonteCarlo:
     """Under a power law, each doubling of t is survived with the chance 2^(-p)."""
-    tail = counts[max(np.count_nonzero(counts >= _TAIL_SIZE) - 1, 1) :]
-    trials, survivals = tail.sum(), tail[1:].sum()
-    if tail[0] < _MIN_EXCEEDANCES or survivals == 0:
-        return MonteCarlo(math.inf, 0.0)
-    chance = survivals / trials
-    return MonteCarlo(
-        -math.log2(chance), math.sqrt((1 - chance) / survivals) / math.log(2)
-    )
+    return MonteCarlo(*map(float, _power_law(counts)))
+
+
+def are_slow(counts: Any) -> Any:
+    """Whether meeting times with these `dyadic_counts` seem of infinite variance."""
+    exponent, error = _power_law(counts)
+    return exponent + 2 * error < 2
+
+
+def _power_law(counts: Any) -> tuple[Any, Any]:
+    """The exponent and its error. In NumPy or JAX, along the last axis."""
+    xp = counts.__array_namespace__()
+    first = xp.maximum(xp.sum(counts >= _TAIL_SIZE, axis=-1, keepdims=True) - 1, 1)
+    octaves = xp.broadcast_to(xp.arange(counts.shape[-1]), counts.shape)
+    trials = xp.sum(counts, axis=-1, where=octaves >= first)
+    survivals = xp.sum(counts, axis=-1, where=octaves > first)
+    is_known = (trials - survivals >= _MIN_EXCEEDANCES) & (survivals > 0)
+    trials, survivals = xp.maximum(trials, 1), xp.maximum(survivals, 1)
+    error = xp.sqrt(1 / survivals - 1 / trials) / math.log(2)
+    return xp.where(is_known, xp.log2(trials / survivals), xp.inf), error * is_known
 
 
 def as_times(meeting_times: Any, *others: Any) -> tuple[Any, Any]:

@@ -136,11 +136,12 @@ def _weigh(
     return invalid_as_empty(rounded), np.where(is_known, gaps, typical)
 
 
-def offset_in_cell(points: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-    """These fractions of the gaps between neighbouring floats."""
-    spacing = np.spacing(np.abs(points)).astype(float)
-    is_count = (points == np.round(points)) & (spacing < 1)  # some laws hold them so
-    return np.where(is_count, 0, spacing * fractions)
+def offset_in_cell(points: Any, fractions: np.ndarray) -> Any:
+    """These fractions of the gaps between neighbouring floats. In NumPy or JAX."""
+    xp = points.__array_namespace__()
+    spacing = xp.spacing(xp.abs(points)).astype(float)
+    is_count = (points == xp.round(points)) & (spacing < 1)  # some laws hold them so
+    return xp.where(is_count, 0, spacing * fractions)
 
 
 def _pair_in_cell(rng: np.random.Generator, particles: PyTree) -> list[PyTree]:

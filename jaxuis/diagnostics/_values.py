@@ -13,7 +13,7 @@ from jaxuis.diagnostics._weights import check_weights, default_tail_length, pare
 _MAX_TAIL_FITS = 512  # coordinates, the worst first; this bounds the time
 # Above ½, because a growing f makes a tail look heavier than it ends up. Intervals
 # still cover at ½.
-_HEAVY_SHAPE = 0.6
+HEAVY_SHAPE = 0.6
 
 # Gives f's values for one stretch of the draws after another, each time it is called.
 InParts = Callable[[], Iterable[tuple[slice, PyTree]]]
@@ -85,5 +85,5 @@ def _has_heavy_tail(terms: np.ndarray) -> bool:
         logs = np.log(np.delete(terms, np.argmax(terms)))
     further = max(default_tail_length(np.count_nonzero(terms)) // 3, 5)
     report = check_weights(logs)
-    is_heavy = report.has_heavy_tail and report.pareto_k > _HEAVY_SHAPE
+    is_heavy = report.has_heavy_tail and report.pareto_k > HEAVY_SHAPE
     return is_heavy and bool(pareto_k(logs, further) > 0.4)

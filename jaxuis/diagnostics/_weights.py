@@ -17,12 +17,11 @@ from jaxuis._jax import trees
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.data import read_array
 
-_MIN_TAIL = 5  # the fewest weights to which a tail is fitted
+MIN_TAIL = 5  # the fewest weights to which a tail is fitted
 _ZERO_WEIGHT = 1e-30  # a weight this far below the largest counts as zero
 _FEW_EFFECTIVE_DRAWS = 100  # with fewer, the sample cannot vouch for its own tail
 _LOW_ESS_FRACTION = 0.01  # a block of the largest size then has five effective draws
-_TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
-_CLEARLY_LIGHT = 0.2  # a rough Pareto shape that no closer look would put above ½
+TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
 _BETTER_PROPOSAL = (
     "Use proposals.fit, or a wider proposal with heavier tails; if that is not enough, "
     "use proposals.annealed or reparametrise the model."
@@ -67,23 +66,13 @@ class WeightReport:
     def has_heavy_tail(self) -> bool:
         """Whether the variance looks infinite."""
         # k ignores scale: nearly equal weights can have a large k and do no harm.
-        return self.pareto_k > 0.5 and self.tail_share > _TAIL_SHARE_THAT_MATTERS
-
-    @property
-    def _fits_poorly(self) -> bool:
-        """Whether the effective sample size is too small."""
-        # Draws that miss the support are wasted, but leave the others trustworthy.
-        is_uneven = self.ess_fraction < _LOW_ESS_FRACTION * (1 - self.zero_fraction)
-        is_scarce = self.ess < min(
-            _FEW_EFFECTIVE_DRAWS, _LOW_ESS_FRACTION * self.num_draws
-        )
-        return is_uneven or is_scarce
+        return self.pareto_k > 0.5 and self.tail_share > TAIL_SHARE_THAT_MATTERS
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What is wrong, with the cure; empty if nothing is."""
         found = []
-        if self._fits_poorly:
+        if is_too_uneven(self.ess, self.num_draws, self.zero_fraction):
             found.append(
                 "The proposal fits poorly: its effective sample size is only "
                 f"{self.ess_fraction:.2%}, so the intervals cannot be trusted. "
@@ -182,21 +171,26 @@ def pareto_k(log_weights: Any, tail_length: int | None = None) -> Any:
     longest = int(
         default_tail_length(len(weights)) if tail_length is None else tail_length
     )
-    if not _MIN_TAIL <= longest < len(weights):
+    if not MIN_TAIL <= longest < len(weights):
         raise ValueError(
             f"A tail of {longest} among {len(weights)} weights cannot be fitted: it "
-            f"needs at least {_MIN_TAIL}, and fewer than all. Draw more."
+            f"needs at least {MIN_TAIL}, and fewer than all. Draw more."
         )
     count = xp.sum(weights > _ZERO_WEIGHT)
     length = default_tail_length(count, xp) if tail_length is None else longest
-    length = xp.clip(xp.minimum(length, count - 1), _MIN_TAIL, longest).astype(int)
-    # Under `jit` the arrays keep their longest size. Zeros add nothing to the sums.
-    top = xp.sort(weights)[::-1][: longest + 1]
-    is_tied = top[_MIN_TAIL - 1] == top[0]
+    length = xp.clip(xp.minimum(length, count - 1), MIN_TAIL, longest).astype(int)
+    shape = shape_of_tail(xp, xp.sort(weights)[::-1][: longest + 1], length)
+    return xp.where(count <= MIN_TAIL, xp.nan, shape)[()]
+
+
+def shape_of_tail(xp: Any, top: Any, length: Any) -> Any:
+    """`pareto_k` of the first `length` of these falling weights, all at most 1."""
+    is_tied = top[MIN_TAIL - 1] == top[0]
     excess = xp.where(is_tied, 1.0, top - top[length])
-    excess = xp.where(xp.arange(longest + 1) < length, excess, 0)
+    # Under `jit` the arrays keep their longest size. Zeros add nothing to the sums.
+    excess = xp.where(xp.arange(len(top)) < length, excess, 0)
     shape = (length * _pareto_shape(xp, excess, length) + 5) / (length + 10)
-    return xp.where(count <= _MIN_TAIL, xp.nan, xp.where(is_tied, -xp.inf, shape))[()]
+    return xp.where(is_tied, -xp.inf, shape).astype(top.dtype)
 
 
 def _pareto_shape(xp: Any, excess: Any, length: Any) -> Any:
@@ -247,21 +241,12 @@ def check_weights(log_weights: Any) -> WeightReport:
     )
 
 
-def may_have_heavy_tail(terms: np.ndarray) -> np.ndarray:
-    """Along the last axis: whether the tail holds enough to matter and may be heavy."""
-    squares, length = terms * terms, default_tail_length(terms.shape[-1])
-    total = squares.sum(axis=-1)
-    # The fourth powers bound the tail's share, which spares most of the sorting.
-    bound = np.sqrt(length * np.einsum("...n,...n->...", squares, squares))
-    is_open = ~(bound <= _TAIL_SHARE_THAT_MATTERS * total)
-    tails = np.partition(squares[is_open], -length - 1, axis=-1)[:, -length - 1 :]
-    tails.sort(axis=-1)
-    matters = tails[:, 1:].sum(axis=-1) > _TAIL_SHARE_THAT_MATTERS * total[is_open]
-    # A rough shape, from probability-weighted moments (Hosking and Wallis, 1987).
-    excesses = np.sqrt(tails[:, 1:]) - np.sqrt(tails[:, :1])
-    whole, upper = excesses.sum(axis=-1), excesses @ np.linspace(-1, 1, length)
-    is_open[is_open] = matters & ~((2 - _CLEARLY_LIGHT) * upper < whole)
-    return is_open
+def is_too_uneven(ess: Any, num_draws: Any, zero_fraction: Any) -> Any:
+    """Whether an effective sample size is too small, in Python's numbers or JAX's."""
+    least = _LOW_ESS_FRACTION * num_draws
+    # Draws that miss the support are wasted, but leave the others trustworthy.
+    is_scarce = (ess < least) & (ess < _FEW_EFFECTIVE_DRAWS)
+    return (ess < least * (1 - zero_fraction)) | is_scarce
 
 
 def default_tail_length(count: Any, xp: Any = np) -> Any:

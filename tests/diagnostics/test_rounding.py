@@ -13,7 +13,7 @@ from scipy import special, stats
 import jaxuis as uis
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.widening import Float64Map, unless_no_float64
-from jaxuis._many.wave import Wave
+from jaxuis._many.programs import Programs
 from tests.support import KEY, TOLERANCE, assert_agrees, standard
 
 COUNTS = np.random.default_rng(0).poisson(1e6, 12)
@@ -174,7 +174,7 @@ def test_a_lack_of_memory_is_not_taken_for_a_lack_of_float64(name, monkeypatch):
     def fail(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    monkeypatch.setattr(Wave, "_wide_table", property(fail))
+    monkeypatch.setattr(Programs, "in_float64", lambda *_: fail)
     monkeypatch.setattr(Float64Map, "__call__", fail)
     with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
         swamped_calls()[name]()

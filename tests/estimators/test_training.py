@@ -90,6 +90,7 @@ def test_random_intercept_model_reaches_the_quadrature_maximum():
     assert_unbiased(totals, exact(best))
 
 
+@pytest.mark.exhaustive
 def test_random_graph_model_matches_enumeration_on_six_nodes():
     model = RandomGraphs(6)
     observed = model.encode([(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (4, 5)])

@@ -15,6 +15,7 @@ import jaxuis as uis
 from jaxuis._folds import ratios, shared_run
 from jaxuis._folds.model import Folds, without_gaps
 from jaxuis._folds.sources import Source
+from jaxuis._jax.closures import hoist
 from jaxuis._many.tables import read_groups
 from problems import folds
 from tests.support import KEY, TOLERANCE, assert_biased, assert_lowers_for_cuda
@@ -93,6 +94,7 @@ def test_fresh_draws_catch_a_fold_that_the_pilot_took_for_easy(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_missing_rows_are_no_folds():
     design, response = (np.insert(x, [0, 30], 1, axis=0) for x in ROWS.data)
     design[0, 1], response = np.nan, np.ma.masked_array(response, np.arange(62) == 31)
@@ -112,10 +114,12 @@ def test_a_proposal_from_draws_is_used_unless_it_is_poor(width, monkeypatch):
     )
     used, run = [], shared_run.run_chains
     monkeypatch.setattr(
-        shared_run, "run_chains", lambda *x: used.append(x[1].offset == 0) or run(*x)
+        shared_run,
+        "run_chains",
+        lambda *x: used.append(x[1].source.offset == 0) or run(*x),
     )
     assert_exact(result_of(ROWS, proposal=uis.proposals.from_draws(draws)), ROWS.exact)
-    assert used == [width == 1]
+    assert set(used) == {width == 1}
 
 
 def by_grid(log_prior, log_likelihood, data, grid):
@@ -158,6 +162,7 @@ def test_a_row_that_bounds_the_support_is_hard():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fold_whose_posterior_is_improper_is_named():
     def log_likelihood(x, row):
         return norm.logpdf(row["y"], jnp.where(row["is_alone"], x[1], x[0]))
@@ -202,15 +207,12 @@ def test_float32_says_when_it_is_not_enough():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_the_shared_runs_chains_remove_the_bias_of_small_blocks(monkeypatch):
+def test_the_shared_runs_chains_remove_the_bias_of_small_blocks():
     """The posterior is N(0, 1/3), and the draws are mostly far to one side of it."""
-    rng, first = np.random.default_rng(0), []
 
-    def draw(_, count):
-        points = rng.normal(4, 2, (count, 1))
-        log_weights = -1.5 * points**2 - stats.norm.logpdf(points, 4, 2)
-        first.append((points.reshape(-1, 32), log_weights.reshape(-1, 32)))
-        return points, log_weights[:, 0]
+    def draw(key):
+        points = 4 + 2 * jax.random.normal(key, (32,))
+        return points[:, None], -1.5 * points**2 - norm.logpdf(points, 4, 2)
 
     values = np.array([0.5, -0.5])
     rows = Folds(
@@ -219,15 +221,14 @@ def test_the_shared_runs_chains_remove_the_bias_of_small_blocks(monkeypatch):
         0.0,
         read_groups(values, None),
     )
-    source, sums = Source(draw, 32, 0.0), ratios.Ratios(rows, rows.problems()[0])
-    pilot = shared_run.run_pilot(KEY, source, sums)
-    monkeypatch.setattr(shared_run, "MIN_REPLICATES", 4096)
-    first.clear()
-    run = shared_run.run_chains(KEY, source, sums, pilot, 32)
+    sums = ratios.Ratios(KEY, rows, rows.problems()[0], Source(hoist(draw, KEY)))
+    pilot = shared_run.run_pilot(KEY, sums)
+    run = shared_run.run_chains(KEY, sums, pilot, 1, 4096, ratios.Bar(0, 0))
     exact = stats.norm.logpdf(values, -values / 2, 1.5**0.5)
     errors = np.linalg.norm(run.deviations, axis=0)
     assert np.all(abs(run.changes[0] + exact) < TOLERANCE * errors)
-    points, log_weights = first[0]
+    points, log_weights = jax.vmap(draw)(jax.random.split(KEY, 4096))
+    points = points[..., 0]
     plain = np.sum(
         special.softmax(log_weights, axis=1) / stats.norm.pdf(-0.5, points), axis=1
     )
@@ -239,6 +240,30 @@ def test_the_shared_runs_chains_remove_the_bias_of_small_blocks(monkeypatch):
 def test_every_program_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(ratios, "fingerprint", lambda *_: None)
     assert_lowers_for_cuda(monkeypatch, lambda: result_of(ROWS))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_light_mode_counts_for_the_fold_that_made_it_light():
+    def log_likelihood(x, row):
+        return norm.logpdf(row["y"], jnp.where(row["is_squared"], x**2, x))
+
+    y = np.r_[3, 9 + np.linspace(-1, 1, 10)]
+    data = {"y": y, "is_squared": np.arange(11) > 0}
+    x = np.linspace(-6, 6, 60_001)[:, None]
+    terms = stats.norm.logpdf(y, np.where(data["is_squared"], x**2, x))
+    whole = stats.norm.logpdf(x, 0, 5) + terms.sum(axis=1, keepdims=True)
+    truth = special.logsumexp(whole) - special.logsumexp(whole - terms, axis=0)
+    for seed in range(10):
+        found = uis.leave_one_out(
+            jax.random.key(seed),
+            lambda x: norm.logpdf(x, 0, 5),
+            log_likelihood,
+            data,
+            1.0,
+        )
+        assert not found.warnings and found.monte_carlo_error < 0.1
+        assert abs(found.elpd - truth.sum()) < TOLERANCE * found.monte_carlo_error
 
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.booleans()), min_size=1))

@@ -107,7 +107,7 @@ def test_a_bayes_factor_carries_warnings_and_refuses_means():
 @pytest.mark.parametrize("name", evidences.PROBLEMS)
 @pytest.mark.heavy
 @pytest.mark.slow
-@pytest.mark.ci_rows("pima")
+@pytest.mark.exhaustive
 def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
     problem = evidences.PROBLEMS[name]()
     nuts = nuts_draws(problem, warm_up=1000, num_draws=4000)
@@ -163,6 +163,7 @@ def test_unconstrain_undoes_constrain():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_evidence_of_a_numpyro_model_from_its_own_run():
     def model():
         chance = numpyro.sample("chance", dist.Beta(2, 3))

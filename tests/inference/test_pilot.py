@@ -152,6 +152,7 @@ def test_a_complex_or_infinite_f_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particles_may_hold_keys_and_complex_numbers_and_f_half_precision():
     def sample(key, count):
         x = WIDE.sample(key, count)
@@ -172,6 +173,7 @@ def thin_banana(x):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_pilot_covers_rare_huge_weights_or_else_takes_larger_blocks():
     law = uis.proposals.student_t(jnp.zeros(2), covariance=np.diag([1, 0.2]), df=6)
     problem = thin_banana, law, lambda x: x[1]

@@ -110,7 +110,7 @@ def test_a_numpyro_model_has_its_jacobian_and_its_evidence():
     "family", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal]
 )
 @pytest.mark.slow
-@pytest.mark.ci_rows("AutoMultivariateNormal")
+@pytest.mark.exhaustive
 def test_a_fitted_guide_is_a_good_proposal(family):
     guide = family(model)
     with pytest.raises(ValueError, match="not been fitted"):

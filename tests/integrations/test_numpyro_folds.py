@@ -46,7 +46,7 @@ MASKED = {
 
 
 @pytest.mark.parametrize("name", MASKED)
-@pytest.mark.ci_rows("nan")
+@pytest.mark.exhaustive
 def test_only_the_named_sites_rows_that_are_seen_are_folds(name):
     found = leave_one_out(KEY, model, "count", args=MASKED[name])
     assert_exact(found, COUNTS[SEEN])

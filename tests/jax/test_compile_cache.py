@@ -343,6 +343,7 @@ def test_a_run_is_not_reused_for_another_shape_of_f():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_process_finds_every_program_in_the_persistent_cache(
     tmp_path, quick_children
 ):

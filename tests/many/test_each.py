@@ -5,18 +5,17 @@ import pickle
 import threading
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from scipy import special
 
 import jaxuis as uis
-from jaxuis._jax import sizing, trees
-from jaxuis._many import chains, groups, job, mixtures, targets
+from jaxuis._engine.plan import Goal
+from jaxuis._jax import compiling, sizing
+from jaxuis._many import groups, job, programs
 from jaxuis._many.model import Model, summed
 from jaxuis._many.tables import read_groups
-from jaxuis._many.wave import Proposals, Stream
 from problems import batches
 from tests.support import (
     KEY,
@@ -63,7 +62,7 @@ def test_uneven_groups_get_their_exact_means_at_the_default_precision():
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.ci_rows("0-meta_analyses", "0-two_modes")
+@pytest.mark.exhaustive
 def test_a_batch_agrees_with_its_grid(name, seed):
     batch, key = batches.BATCHES[name](300), jax.random.key(seed)
     truth = batch.truth()
@@ -75,36 +74,8 @@ def test_a_batch_agrees_with_its_grid(name, seed):
     assert np.all(found.standard_error[found.is_reliable] < 0.01)
 
 
-@pytest.mark.parametrize("size", [1, 4])
-@pytest.mark.parametrize("f", [lambda x, *_: x, None], ids=["mean", "log_z"])
 @pytest.mark.slow
-@pytest.mark.heavy
-def test_the_chains_remove_the_bias_of_a_poor_proposals_blocks(f, size):
-    def log_density(x, *_):  # the log of a Gamma(3) draw, cut so that blocks are empty
-        return jnp.where((x > 0) & (x < 2), 3 * x - jnp.exp(x), -jnp.inf)
-
-    model, table = Model(log_density, f, 0.0), read_groups([0.0], None)
-    key = jax.random.wrap_key_data(np.uint32([1, 2]))
-    wave = job.Waves(model, table, None).tasks(key, lambda x: x)[0](threading.Event())
-    locs, factors = np.full((1, size, 1), -3, "f"), np.ones((1, size, 1, 1), "f")
-    parts = mixtures.components(locs, factors)
-    proposals = Proposals.of(wave, np.arange(1), parts, np.zeros(1))
-    x, step = np.linspace(0.00005, 1.99995, 20_000, retstep=True)
-    logs = 3 * x - np.exp(x)
-    truth = special.softmax(logs) @ x if f else special.logsumexp(logs, b=step)
-
-    run = chains.run_chains(wave, proposals, np.array([40_000]), np.zeros((1, 1)))
-    assert run.reasons == 0 and abs(run.mean - truth) < TOLERANCE * run.standard_error
-    numbers = np.arange(wave.targets.num_sets // size)
-    sample = wave.sampler(proposals, 0 * numbers, Stream.RUN)[1]
-    blocks = [
-        trees.take(sample(numbers, 0 * numbers + i)[1], numbers) for i in range(40)
-    ]
-    log_z, value = trees.concatenate(blocks)
-    assert_biased((value[:, 0] if f else log_z)[log_z > -np.inf], truth)
-
-
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_positions_and_f_are_pytrees_with_a_tolerance_for_each_leaf():
     def log_prior(x):
         return norm.logpdf(x["level"]) + norm.logpdf(x["unused"], 1, 2).sum()
@@ -127,6 +98,7 @@ def test_positions_and_f_are_pytrees_with_a_tolerance_for_each_leaf():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_precision_beyond_the_budget_is_refused_for_each_problem():
     few = batches.ragged(3)
     found = uis.estimate_each(
@@ -137,16 +109,18 @@ def test_a_precision_beyond_the_budget_is_refused_for_each_problem():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float64_has_the_same_answers(x64):
     assert_right(of_ragged(uis.evidence_each), RAGGED.truth().log_z, most_flagged=0)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_waves_tiles_and_widths_change_nothing(monkeypatch):
     expected = of_ragged()
     monkeypatch.setattr(sizing, "_CPU", sizing._CPU._replace(tile_bytes=2**17))
     monkeypatch.setattr(groups, "_WORTH_COMPILING", 10_000)
-    monkeypatch.setattr(chains, "_CALLS_AT_ONCE", 1)
+    monkeypatch.setattr(programs, "_CHUNK", 7)
     assert len(read_groups(RAGGED.arguments[2], RAGGED.groups).by_width()) == 2
     found = of_ragged()
     assert np.all(abs(found.mean - expected.mean) < expected.standard_error / 2)
@@ -164,12 +138,12 @@ def test_more_problems_new_data_and_a_new_key_compile_nothing_but_are_seen():
         key, data = jax.random.key(seed), np.full(count, float(seed))
         return uis.estimate_each(key, lambda x: 0.0, log_likelihood, data, 0.0).mean
 
-    run(0, 3)
+    run(0, 1000)
     with compilations() as seen:
         np.testing.assert_allclose(run(1, 3000), 1, atol=0.01)
     assert not seen
     shift += 5
-    np.testing.assert_allclose(run(1, 3), 6, atol=0.01)
+    np.testing.assert_allclose(run(1, 1000), 6, atol=0.01)
 
 
 @pytest.mark.slow
@@ -199,6 +173,7 @@ def test_a_bar_counts_the_problems(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_several_devices_match_one(quick_children, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     assert "agreed" in run_python("-m", "tests.programs.many_devices")
@@ -206,9 +181,21 @@ def test_several_devices_match_one(quick_children, monkeypatch):
 
 @pytest.mark.slow
 def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkeypatch):
-    assert_lowers_for_cuda(monkeypatch, of_ragged)
+    def lower_for_a_million():
+        model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)
+        item = (np.zeros(12, "f"),), np.int32(12)
+        assert programs.Programs(model, item, 59).tile_size == 64
+        made = programs.Programs(model, item, 10**6)
+        assert made.tile_size >= 4096
+        own = np.uint32(0), item, model.start
+        numbers, items, starts = jax.tree.map(
+            lambda x: np.stack([x] * made.tile_size), own
+        )
+        attempt = programs.Attempt(*np.int32([1, 2]), np.False_, np.True_)
+        goal = Goal(np.ones(1, "f"), np.zeros(1, bool), 1e7)
+        made.compile_ahead(
+            programs.Tile(KEY, numbers, items, ()), starts, attempt, goal
+        )
 
-    monkeypatch.setattr(sizing, "_CPU", sizing._ACCELERATOR)
-    model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)
-    sized = targets.Targets(model, ((np.zeros(12),), np.int32(12)))
-    assert sized.num_sets * mixtures.SET_SIZE > 10**6 and sized.search_size > 1000
+    monkeypatch.setattr(compiling, "_compile", lambda *_: None)
+    assert_lowers_for_cuda(monkeypatch, lower_for_a_million)

@@ -111,5 +111,5 @@ def test_a_mistake_that_affects_every_problem_raises_at_once(message):
 
 
 def test_under_jit_it_names_the_pure_functions():
-    with pytest.raises(TypeError, match=r"proposals\.refine"):
+    with pytest.raises(TypeError, match="integrate"):
         jax.jit(lambda y: uis.evidence_each(KEY, standard, normal, y, 0.0))(np.zeros(3))

@@ -87,6 +87,7 @@ def coded_tables():
     yield pl.DataFrame({"level": pl.Series([0, 2, None], dtype=pl.UInt8), "y": y})
 
 
+@pytest.mark.exhaustive
 def test_categories_are_codes_in_their_order_and_a_gap_in_an_index_is_missing():
     for table in coded_tables():
         for allow_missing in (False, True):
@@ -107,6 +108,7 @@ def test_a_row_may_hold_an_array():
         np.testing.assert_array_equal(column_of(table), [[1, 2], [3, np.nan]])
 
 
+@pytest.mark.exhaustive
 def test_what_the_model_does_not_read_is_left_alone():
     table = pd.DataFrame({"y": [2.0, 4.0], 0: [1, 2], "unknown": np.nan})
     table = table.assign(
@@ -157,6 +159,7 @@ def frame():
     return pd.DataFrame({"g": list("abab"), "y": [8.0, 2, 6, 4]}, index=list("wxyz"))
 
 
+@pytest.mark.exhaustive
 def test_pandas_objects_are_matched_by_their_index():
     table = frame()
     for data, groups in [
@@ -182,6 +185,7 @@ def test_with_no_groups_a_result_joins_its_table():
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.ci_rows("dict")
 def test_several_columns_make_a_label(library):
     columns = {"site": list("baab"), "patient": [1, 2, 1, 1], "y": [8.0, 2, 6, 4]}
     found = means(LIBRARIES[library](columns), groups=["site", "patient"])

@@ -205,8 +205,8 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
-@pytest.mark.ci_rows("two_modes")
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_any_likelihood_will_do(name):
     model = OTHERS[name]()
     assert_exact(fit_of(model), model.exact())
@@ -258,7 +258,7 @@ def test_a_fit_that_is_cut_short_says_so_and_can_go_on(start, steps):
 
 @pytest.mark.exhaustive
 def test_a_precision_beyond_the_budget_is_named():
-    (warning,) = fit_of(LINEAR, tolerance=1e-4, max_cost=1e4).warnings
+    (warning,) = fit_of(LINEAR, tolerance=5e-5, max_cost=1e4).warnings
     assert "Monte Carlo error of params[0]" in warning and "max_cost" in warning
 
 

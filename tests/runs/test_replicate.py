@@ -214,6 +214,7 @@ def test_a_key_too_short_for_the_run_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_match_one(quick_children):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip(

@@ -289,7 +289,7 @@ CATEGORICAL = {
 
 @pytest.mark.parametrize("name", CATEGORICAL)
 @pytest.mark.slow
-@pytest.mark.ci_rows("NumPyro")
+@pytest.mark.exhaustive
 def test_a_chance_of_zero_leaves_the_slope_unbiased(name):
     law = CATEGORICAL[name]
 
@@ -377,6 +377,7 @@ def test_the_time_of_a_failure_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_diffuse_start_asks_for_a_guide_and_is_then_unbiased():
     data, times = np.array([40.0, 41.0, 39.5]), np.arange(3)
     covariance = 1e6 + np.minimum.outer(times, times) + np.eye(3)

@@ -42,6 +42,9 @@ class Ascent:
     basis: AnyArray
     box: tuple[Any, Any] = (-1e18, 1e18)
 
+    def within(self, lower: AnyArray, upper: AnyArray) -> "Ascent":
+        return dataclasses.replace(self, box=(lower[None], upper[None]))
+
     def start(self, points: AnyArray) -> Climb:
         """Its first step stays in place, so that the density is compiled only once."""
         zeros = self.xp.zeros_like(points)

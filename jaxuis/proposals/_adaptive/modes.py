@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -77,10 +77,11 @@ class Peak(NamedTuple):
         return np.sum(np.linalg.solve(self.factor, offsets.T) ** 2, axis=0)
 
 
-def is_missed(log_weights: np.ndarray | float, log_masses: np.ndarray) -> np.ndarray:
+def is_missed(log_weights: Any, log_masses: Any) -> Any:
     """Whether a proposal misses these modes, given their weights and masses over Z."""
-    has_mass = log_masses > math.log(_WORTH_COVERING)
-    return has_mass & (log_weights > math.log(_UNCOVERED))
+    return (log_masses > math.log(_WORTH_COVERING)) & (
+        log_weights > math.log(_UNCOVERED)
+    )
 
 
 @dataclasses.dataclass

@@ -11,6 +11,7 @@ from jaxuis._blocks.caveats import Caveats
 from jaxuis._jax import trees
 from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._model import model_warnings
+from jaxuis.diagnostics._weights import is_too_uneven
 from jaxuis.proposals._adaptive import mixtures
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.survey import Survey
@@ -42,7 +43,7 @@ def diagnose(
             "ordering constraint for example, or give the modes as other_starts."
         )
     failures = []
-    if report._fits_poorly:
+    if is_too_uneven(report.ess, report.num_draws, report.zero_fraction):
         failures.append(
             "proposals.fit gave up: its effective sample size is only "
             f"{report.ess_fraction:.2%}. Pass its result, or that of laplace, to "

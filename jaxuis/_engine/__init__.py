@@ -1,0 +1,1 @@
+"""The procedure for one problem, as pure functions: search, adapt, pilot, plan, run."""

@@ -1,0 +1,152 @@
+"""The proposal: K Student-t laws with equal shares.
+
+Particles come in sets, and a block has one set from each component. A set is
+quasi-random, and in mirrored pairs. The components fill the first K of a fixed number
+of places, so one compiled program serves every K.
+
+References:
+    Owen and Zhou (2000). Safe and effective importance sampling.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuis._blocks import sobol, weights
+from jaxuis._engine.problem import Problem, repeat
+from jaxuis._jax import trees
+from jaxuis._jax.keys import threefry
+from jaxuis._jax.memory import call_unfused
+from jaxuis.proposals._distributions.elliptical import standard_log_prob
+from jaxuis.proposals._distributions.quasi import polar
+from jaxuis.proposals._distributions.radius import radius
+
+SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance
+# A batch draws billions of particles, and at some the density overflows. Among this
+# outermost share of the draws, NaN or +inf counts as no density.
+_OUTERMOST = 1e-3
+
+
+class Component(NamedTuple):
+    """One Student-t law, or several on leading axes.
+
+    Attributes:
+        factor: The lower Cholesky factor of its scale matrix.
+        width: How many times wider it is kept than the mass that it covers.
+    """
+
+    loc: Array
+    factor: Array
+    inverse_factor: Array
+    log_det: Array
+    width: Array
+
+    @classmethod
+    def of(cls, loc: Array, factor: Array, width: Any = 1) -> "Component":
+        identity = jnp.eye(len(loc), dtype=loc.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        log_det = jnp.log(jnp.diagonal(factor)).sum()
+        return cls(loc, factor, inverse, log_det, jnp.asarray(width, loc.dtype))
+
+    def whiten(self, points: Array) -> Array:
+        """Points of shape (d, n), in this law's own units."""
+        return trees.matmul(self.inverse_factor, points - self.loc[:, None])
+
+    def seen_from(self, points: Array, df: float) -> tuple[Array, Array]:
+        """The log density at the points, and their squared distances."""
+        squares = _squared_lengths(self.whiten(points))
+        logs = standard_log_prob(squares, len(points), df, jnp) - self.log_det
+        return logs, squares
+
+    def draw(self, key: Array, numbers: Array, df: float) -> Array:
+        """The sets with these numbers, side by side, as an array of shape (d, n)."""
+        size, dtype = len(self.loc), self.loc.dtype
+
+        def offsets(uniforms: Array) -> Array:
+            radii, normals = polar(uniforms.reshape(size + 1, -1), df)
+            return normals * (radii * jax.lax.rsqrt(_squared_lengths(normals)))[None]
+
+        words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
+        shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
+        half = trees.matmul(self.factor, call_unfused(offsets, shift(words)))
+        half = half.reshape(size, len(numbers), -1)
+        return self.loc[:, None] + jnp.dstack([half, -half]).reshape(size, -1)
+
+
+class Draws(NamedTuple):
+    """Particles are on the last axis of each. The weights lack a common factor."""
+
+    points: Array
+    log_densities: Array
+    values: Array
+    log_q: Array
+    log_weights: Array
+
+
+class Mixture(NamedTuple):
+    """`component(k)` for each k below `count`, which all of a batch share."""
+
+    component: Callable[[Any], Component]
+    count: Any
+    df: float
+
+    @classmethod
+    def of(cls, components: Component, count: Any, df: float) -> "Mixture":
+        return cls(lambda k: trees.take(components, k), count, df)
+
+    def seen_from(self, points: Array) -> tuple[Array, Array]:
+        """The log density at the points, and their squared distances from the mass."""
+
+        def add(k: Array, so_far: Any) -> Any:
+            """The density so far is total × exp(top). `logaddexp` would be slower."""
+            (top, total, nearest), part = so_far, self.component(k)
+            logs, squares = part.seen_from(points, self.df)
+            ratio = jnp.exp(-jnp.abs(logs - top))
+            total = jnp.where(logs > top, total * ratio + 1, total + ratio)
+            nearest = jnp.minimum(nearest, squares * part.width**2)
+            return jnp.maximum(top, logs), total, nearest
+
+        zeros = jnp.zeros_like(points[0])
+        first = zeros + jnp.finfo(zeros.dtype).min, zeros, zeros + jnp.inf
+        top, total, nearest = repeat(self.count, add, first, points)
+        return top + jnp.log(total / jnp.asarray(self.count, total.dtype)), nearest
+
+    def sample(
+        self, key: Array, problem: Problem, k: Any, numbers: Array, log_z: Array
+    ) -> Draws:
+        """Some sets from component k. Their weights are over exp(log_z)."""
+        points = self.component(k).draw(key, numbers, self.df)
+        logs, values = problem.at(points)
+        log_q, squares = self.seen_from(points)
+        is_empty = ~(logs < jnp.inf) & (squares > outermost(len(points), self.df) ** 2)
+        shifted = jnp.where(is_empty, -jnp.inf, logs - log_z)
+        return Draws(points, logs, values, log_q, weights.log_ratio(shifted, log_q))
+
+
+def outermost(size: int, df: float) -> float:
+    """The distance from a component beyond which its outermost draws lie."""
+    return float(radius(np.float64(_OUTERMOST), size, df, np))
+
+
+def _words(count: int, dtype: Any, key: Array, numbers: Array) -> Array:
+    """For each set, `count` random words that are as wide as `dtype`."""
+    is_wide = dtype == jnp.float64
+    places = 1 + np.arange(count * (1 + is_wide), dtype=np.uint32)[:, None]
+    counters = jnp.broadcast_arrays(places, numbers.astype(jnp.uint32)[None])
+    words = threefry(jax.random.key_data(key), *counters)
+    if not is_wide:
+        return words
+    return words[::2].astype(jnp.uint64) << 32 | words[1::2].astype(jnp.uint64)
+
+
+def _squared_lengths(points: Array) -> Array:
+    """On a CPU, a sum over a short axis is far slower than a few additions."""
+    squares = points**2
+    return (
+        functools.reduce(jnp.add, squares) if len(points) <= 4 else squares.sum(axis=0)
+    )

@@ -1,0 +1,90 @@
+"""One problem: a log density and f, both of a flat position."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxuis._jax.closures import Closure, has_open_ended_work, vary_like
+from jaxuis._jax.memory import call_unfused, map_in_memory
+from jaxuis.proposals._adaptive.refine import heavy_df
+from jaxuis.proposals._distributions.elliptical import default_df
+
+State = TypeVar("State")
+
+
+class Form(NamedTuple):
+    """What all the problems of a batch have in common.
+
+    Attributes:
+        size: The coordinates of a position.
+        num_values: The coordinates of f.
+        is_solver: Whether the density could take for ever at a wild point.
+    """
+
+    size: int
+    dtype: np.dtype
+    num_values: int
+    wants_log_z: bool
+    is_solver: bool
+
+    @classmethod
+    def of(cls, evaluate: Closure, size: int, wants_log_z: bool) -> "Form":
+        values = evaluate.output_types()[1]
+        is_solver = has_open_ended_work(evaluate.program.jaxpr)
+        return cls(size, values.dtype, values.size, wants_log_z, is_solver)
+
+    @property
+    def num_answers(self) -> int:
+        """The means of f, and then log Z if it is wanted."""
+        return self.num_values + self.wants_log_z
+
+    @property
+    def df(self) -> int:
+        """The proposal's degrees of freedom. Lighter tails draw fewer wild points."""
+        return (default_df if self.is_solver else heavy_df)(self.size)
+
+    def answers(self, of_f: Any, of_log_z: Any) -> Any:
+        """Join them on the last axis, with log Z only if wanted. In NumPy or JAX."""
+        xp = of_f.__array_namespace__()
+        last = xp.broadcast_to(xp.asarray(of_log_z, of_f.dtype), of_f.shape[:-1])
+        return xp.concatenate([of_f, last[..., None]], -1)[..., : self.num_answers]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Its leaves are the data.
+
+    Attributes:
+        log_density: Of a position. Only this is differentiated by the search.
+        evaluate: Gives the log density, and f as a vector.
+    """
+
+    log_density: Closure
+    evaluate: Closure
+    form: Form = dataclasses.field(metadata={"static": True})
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """The log density and f at points of shape (d, n), with n last in both."""
+
+        def evaluate(function: Closure, points: Array) -> tuple[Array, Array]:
+            logs, values = map_in_memory(function, points.T)
+            return logs, values.T
+
+        return call_unfused(evaluate, self.evaluate, points)
+
+
+def repeat(
+    count: Any, step: Callable[[Any, State], State], first: State, like: Any
+) -> State:
+    """`lax.fori_loop`, whose state varies between devices wherever `like` does.
+
+    A batch shares its `count`, which may be traced. So one program serves any number.
+    """
+    return jax.lax.fori_loop(
+        0, count, lambda *x: vary_like(step(*x), like), vary_like(first, like)
+    )

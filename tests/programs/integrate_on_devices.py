@@ -1,0 +1,29 @@
+"""`integrate` and its gradient inside `shard_map`, on two devices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import jaxuis as uis
+
+
+def log_z(shape, key):
+    return uis.integrate(key, lambda x: shape * x - jnp.exp(x), 0.0).log_z
+
+
+def main():
+    jax.config.update("jax_num_cpu_devices", 2)
+    shapes, keys = jnp.arange(2.0, 6), jax.random.split(jax.random.key(0), 4)
+    mesh, split = jax.make_mesh((2,), ("i",)), jax.sharding.PartitionSpec("i")
+    both = jax.vmap(jax.value_and_grad(log_z))
+    each = jax.shard_map(both, mesh=mesh, in_specs=split, out_specs=split)
+    placed = jax.device_put((shapes, keys), jax.NamedSharding(mesh, split))
+    values, slopes = jax.jit(each)(*placed)
+    np.testing.assert_allclose(values, special.gammaln(shapes), atol=0.01)
+    np.testing.assert_allclose(slopes, special.digamma(shapes), atol=0.02)
+    print("agreed")
+
+
+if __name__ == "__main__":
+    main()
