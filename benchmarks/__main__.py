@@ -15,6 +15,7 @@ GROUPS = {
         "quasi": 7,
         "filters": 3,
         "many": 13,
+        "device": 8,
     },
     "comparisons": {
         "intervals": 2,

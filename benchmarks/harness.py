@@ -212,7 +212,14 @@ def table(rows):
 
 
 def report(name, options, tables, figure=None):
-    """Print the tables, and write them as JSON and Markdown beside the figure."""
+    """Print the tables, and save them beside the figure."""
+    print(save(name, options, tables))
+    if figure is not None:
+        figure.savefig(options.output / f"{name}.png", dpi=110)
+
+
+def save(name, options, tables):
+    """Write the tables as JSON and Markdown, and return the latter."""
     options.output.mkdir(parents=True, exist_ok=True)
     setting = {"quick": options.quick, "seed": options.seed, **environment()}
     setting["minutes"] = round((time.perf_counter() - _STARTED) / 60, 1)
@@ -220,11 +227,9 @@ def report(name, options, tables, figure=None):
         setting["skipped"] = list(_skipped)
     parts = [f"## {title}\n\n{table(rows)}" for title, rows in tables.items() if rows]
     text = "\n\n".join([str(setting), *parts])
-    print(text)
     stem = options.output / name
     stem.with_suffix(".md").write_text(text + "\n", encoding="utf-8")
     stem.with_suffix(".json").write_text(
         json.dumps({"setting": setting, **tables}, indent=1, default=float)
     )
-    if figure is not None:
-        figure.savefig(stem.with_suffix(".png"), dpi=110)
+    return text

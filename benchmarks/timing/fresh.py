@@ -1,6 +1,6 @@
-"""Measurements that need a new process: `python -m benchmarks.fresh TASK SIZE`.
+"""Measurements that need a new process.
 
-`benchmarks.speed` runs them. Each prints one line of JSON.
+The benchmark `speed` runs them. Each prints one line of JSON.
 """
 
 import importlib
@@ -20,7 +20,9 @@ from problems.peak_memory import peak_megabytes
 
 
 def in_new_process(task, size, seed):
-    return harness.in_new_process("-m", "benchmarks.fresh", task, str(size), str(seed))
+    return harness.in_new_process(
+        "-m", "benchmarks.timing.fresh", task, str(size), str(seed)
+    )
 
 
 def cold_jaxuis(key, error, fit):

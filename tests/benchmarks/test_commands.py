@@ -1,6 +1,5 @@
 """Every benchmark is listed, runs, and says what to get where something is absent."""
 
-import importlib
 import json
 import os
 
@@ -57,15 +56,10 @@ def test_the_listing_has_a_line_for_each_benchmark():
 
 
 @pytest.mark.parametrize("name", FOLDERS)
-def test_a_benchmark_is_found_without_its_folder(name):
-    assert importlib.import_module(f"benchmarks.{name}").main
-
-
-@pytest.mark.parametrize("name", FOLDERS)
 @pytest.mark.slow
 @pytest.mark.ci_rows("rates", "filters")
 def test_a_benchmark_runs_quickly_and_writes_its_results(name, run_quickly):
-    results, output = run_quickly(name, "-m", f"benchmarks.{name}")
+    results, output = run_quickly(name, "-m", "benchmarks", name)
     reads_data = name == "quasi"  # for one table, even with --quick
     assert results and sum(not rows for rows in results.values()) == reads_data
     assert ("'skipped'" in output) == reads_data
