@@ -28,7 +28,7 @@ from jaxuis._jax import checks, trees
 from jaxuis._jax.closures import hoist, hoist_varying, vary_like
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import subkey
-from jaxuis._jax.layout import Layout, as_vector, flatten_position, is_boolean
+from jaxuis._jax.layout import Layout, flatten_position, is_boolean
 from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.proposals._distributions.elliptical import (
@@ -177,7 +177,7 @@ def _read_start(given: PyTree) -> tuple[Array, Layout, Peaks | None]:
         # Checked on the host, so that this also raises under `jit`.
         known = [x for x in jax.tree.leaves(given) if not trees.is_traced(x)]
         start, layout = flatten_position(given)
-        if not np.isfinite(as_vector(known)).all():
+        if not all(np.isfinite(np.asarray(x, float)).all() for x in known):
             raise ValueError(f"initial_position must be finite: {given}.")
         return start, layout, None
     law = law_behind(given.log_prob)

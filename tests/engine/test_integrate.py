@@ -1,5 +1,6 @@
 """`integrate` against closed forms, alone and under JAX's transformations."""
 
+import functools
 import pickle
 
 import jax
@@ -30,7 +31,8 @@ def log_gamma(key, shape, start=0.0, **options):
 
 def test_a_batch_of_traced_problems_has_its_exact_means_and_log_z():
     shapes = np.linspace(1, 20, 300)
-    found = jax.jit(jax.vmap(log_gamma))(jax.random.split(KEY, 300), shapes)
+    solve = functools.partial(log_gamma, start=jnp.zeros(()))
+    found = jax.jit(jax.vmap(solve))(jax.random.split(KEY, 300), shapes)
     assert found.is_reliable.mean() > 0.98 and "reliable" in str(found)
     for value, error, truth in (
         (found.mean, found.standard_error, special.digamma(shapes)),
