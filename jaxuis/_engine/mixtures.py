@@ -23,7 +23,7 @@ from jaxuis._jax import trees
 from jaxuis._jax.keys import threefry
 from jaxuis._jax.memory import call_unfused
 from jaxuis.proposals._distributions.elliptical import standard_log_prob
-from jaxuis.proposals._distributions.quasi import polar
+from jaxuis.proposals._distributions.quasi import standard_normals
 from jaxuis.proposals._distributions.radius import radius
 
 SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance
@@ -67,13 +67,16 @@ class Component(NamedTuple):
         """The sets with these numbers, side by side, as an array of shape (d, n)."""
         size, dtype = len(self.loc), self.loc.dtype
 
-        def offsets(uniforms: Array) -> Array:
-            radii, normals = polar(uniforms.reshape(size + 1, -1), df)
+        def offsets(first: Array, others: Array) -> Array:
+            radii, normals = radius(first, size, df), standard_normals(others)
+            normals = normals.reshape(size, -1)
             return normals * (radii * jax.lax.rsqrt(_squared_lengths(normals)))[None]
 
         words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
         shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
-        half = trees.matmul(self.factor, call_unfused(offsets, shift(words)))
+        uniforms = shift(words)
+        half = call_unfused(offsets, uniforms[0].ravel(), uniforms[1:].ravel())
+        half = trees.matmul(self.factor, half)
         half = half.reshape(size, len(numbers), -1)
         return self.loc[:, None] + jnp.dstack([half, -half]).reshape(size, -1)
 

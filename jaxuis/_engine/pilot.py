@@ -179,7 +179,11 @@ def _judge_tail(
     matters = rules.TAIL_SHARE_THAT_MATTERS * squares
 
     def judge(_: Any) -> Any:
-        count, top = jnp.count_nonzero(terms), jax.lax.top_k(terms, longest + 2)[0]
+        # XLA has a quick kernel for `top_k`, but only if the indexes are used.
+        count, top = (
+            jnp.count_nonzero(terms),
+            terms[jax.lax.top_k(terms, longest + 2)[1]],
+        )
         length = jnp.maximum(rules.default_tail_length(count, jnp), rules.MIN_TAIL)
         in_tail = jnp.sum(top**2, where=jnp.arange(len(top)) < length)
         top = jnp.where(is_of_f, top[1:], top[:-1]) / top[0]

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxuis._jax.closures import Closure, has_open_ended_work, vary_like
-from jaxuis._jax.memory import call_unfused, map_in_memory
+from jaxuis._jax.columnwise import map_columns
+from jaxuis._jax.memory import call_unfused
 from jaxuis.proposals._adaptive.refine import heavy_df
 from jaxuis.proposals._distributions.elliptical import default_df
 
@@ -70,12 +71,7 @@ class Problem:
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """The log density and f at points of shape (d, n), with n last in both."""
-
-        def evaluate(function: Closure, points: Array) -> tuple[Array, Array]:
-            logs, values = map_in_memory(function, points.T)
-            return logs, values.T
-
-        return call_unfused(evaluate, self.evaluate, points)
+        return call_unfused(map_columns, self.evaluate, points)
 
 
 def repeat(

@@ -22,7 +22,7 @@ HOST_BATCH = 2048  # one shape for every call, so that it compiles once
 
 def map_in_memory(function: Closure, items: PyTree) -> PyTree:
     """`jax.vmap(function)(items)`. Reverse mode computes again, and stores little."""
-    count, width = trees.length(items), _width(function, items)
+    count, width = trees.length(items), num_at_once(function, items)
     if width == count:
         return jax.vmap(function)(items)
     row = _forgetful(jax.vmap(function))
@@ -51,7 +51,7 @@ def weighted_total(function: Closure, weights: Array, items: PyTree) -> PyTree:
     def total(weights: Array, items: PyTree) -> PyTree:
         return trees.weighted_sum(weights, jax.vmap(function)(items))
 
-    width = _width(function, items)
+    width = num_at_once(function, items)
     if width == len(weights):
         return total(weights, items)
     padded = jnp.pad(weights, (0, -len(weights) % width))
@@ -107,7 +107,8 @@ def _mapped(program: Program) -> Callable[..., PyTree]:
     return lambda consts, items: jax.vmap(Closure(consts, program))(items)
 
 
-def _width(function: Closure, items: PyTree) -> int:
+def num_at_once(function: Closure, items: PyTree) -> int:
+    """How many of the items memory can hold."""
     count = trees.length(items)
     return count and sizing.fitting_in_memory(count, _item_bytes(function, items))
 

@@ -134,20 +134,16 @@ def _pick(log_shares: Array, uniforms: Array) -> Array:
 def standard_points(uniforms: Array, df: float) -> Array:
     """Standard normal or Student-t draws, of shape (n, d)."""
     if df == math.inf:
-        return _normals(uniforms).T
-    radii, normals = polar(uniforms, df)
+        return standard_normals(uniforms).T
+    # The weight depends mostly on the distance, so that gets the best coordinate.
+    radii, normals = (
+        radius(uniforms[0], len(uniforms) - 1, df),
+        standard_normals(uniforms[1:]),
+    )
     return (normals * (radii * jax.lax.rsqrt(jnp.sum(normals**2, 0)))[None]).T
 
 
-def polar(uniforms: Array, df: float) -> tuple[Array, Array]:
-    """Standard Student-t draws' distances, and normals that give their directions.
-
-    The weight depends mostly on the distance, so that gets the best coordinate.
-    """
-    return radius(uniforms[0], len(uniforms) - 1, df), _normals(uniforms[1:])
-
-
-def _normals(uniforms: Array) -> Array:
+def standard_normals(uniforms: Array) -> Array:
     """Finite and never zero, whatever rounding has done to the uniforms."""
     step = float(jnp.finfo(uniforms.dtype).epsneg)
     centred = jnp.maximum(2 * uniforms - 1, step - 1)

@@ -1,0 +1,53 @@
+"""`vmap` with the batch on the last axis of every array, and not on the first.
+
+A processor's vector units work along the last axis. Under a plain `vmap`, that is an
+axis of the user's, such as a group's 12 rows, which is too short to fill them. With the
+particles there, a small density takes about half the time.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxuis._jax.closures import Closure, full_precision
+from jaxuis._jax.memory import map_in_memory, num_at_once
+from jaxuis._jax.replay import bind, replay
+from jaxuis._jax.trees import PyTree
+
+# `vmap` moves the batch to the front if the inputs of these differ in shape.
+_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n"}
+
+
+def map_columns(function: Closure, points: Array) -> PyTree:
+    """`jax.vmap(function, -1, -1)(points)`, for points of shape (d, n)."""
+    count, code = points.shape[-1], function.program
+    if num_at_once(function, points.T) < count:
+        found = map_in_memory(function, points.T)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
+
+    def with_batch(value: Any, own: Any, wanted: Any) -> Array:
+        shape, axes = wanted.aval.shape, list(range(own.aval.ndim))
+        axes += [len(shape)] * _has_batch(value, own)
+        return jax.lax.broadcast_in_dim(value, (*shape, count), axes)
+
+    def operation(eqn: JaxprEqn, inputs: list[Any]) -> list[Array]:
+        pairs = list(zip(inputs, eqn.invars, strict=True))
+        axes = [-1 if _has_batch(*pair) else None for pair in pairs]
+        if not any(axes):
+            return bind(eqn, inputs)
+        if eqn.primitive.name in _ELEMENTWISE:
+            return bind(eqn, [with_batch(*pair, eqn.outvars[0]) for pair in pairs])
+        return jax.vmap(lambda *x: bind(eqn, x), axes, -1)(*inputs)
+
+    with full_precision():
+        outputs = replay(code.jaxpr, function.consts, [points], operation)
+    ends = code.jaxpr.outvars
+    return jax.tree.unflatten(code.out_tree, map(with_batch, outputs, ends, ends))
+
+
+def _has_batch(value: Any, variable: Any) -> bool:
+    return np.ndim(value) > variable.aval.ndim
