@@ -95,7 +95,7 @@ def tile_size(size: int, item_bytes: int) -> int:
 def problems_in_a_tile(count: int, problem_bytes: int) -> int:
     """No more than the job has, in few enough steps that similar jobs compile once."""
     needed = 4 ** math.ceil(math.log(max(count, 4), 4))
-    return min(needed, _power_of_two(_budget().tile_bytes // problem_bytes))
+    return min(needed, _power_of_two(_budget().chunk_bytes // problem_bytes))
 
 
 def in_cache(item_bytes: int) -> int:
