@@ -64,7 +64,8 @@ def lee_valiant(estimates: PyTree, delta: float = 0.05) -> PyTree:
     Here B is at least 1 and κ a median of at least 3, which matters for δ ≥ 0.05.
 
     Args:
-        estimates: As in `median_of_means`.
+        estimates: Independent estimates: a batched `Estimate`, or a pytree with them on
+            the first axis of every leaf.
         delta: δ, the chance that the error may pass its bound.
 
     Returns:
@@ -104,7 +105,8 @@ def minsker_ndaoud(
     the least of the largest third, all variances are floored at up to that value.
 
     Args:
-        estimates: As in `median_of_means`.
+        estimates: Independent estimates: a batched `Estimate`, or a pytree with them on
+            the first axis of every leaf.
         delta: δ, the chance that the error may pass its bound.
         power: How strongly a group's spread counts against it.
 
@@ -147,11 +149,11 @@ def mom_snis(
     only above a threshold that depends on the problem.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
         delta: δ, the chance that the error may pass its bound.
 
     Returns:

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks import weights
-from jaxuis._engine.mixtures import SET_SIZE, Component, Draws, Mixture
-from jaxuis._engine.problem import Problem, repeat
-from jaxuis._engine.search import Peaks
+from jaxuis._engine.mixtures import SET_SIZE, Draws, Mixture
 from jaxuis._jax import trees
 from jaxuis.proposals._adaptive.refine import match, particles_for
+from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._search.problem import Problem, repeat
+from jaxuis.proposals._search.search import Peaks
 
 _ANCHOR_WIDTH = 1.3  # over Laplace's, since too narrow a law costs more than too wide
 _DEFENSIVE_WIDTH = 2.5  # of a mixture's last component, which covers the tails

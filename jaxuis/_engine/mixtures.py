@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks import sobol, weights
-from jaxuis._engine.problem import Problem, repeat
 from jaxuis._jax import trees
 from jaxuis._jax.keys import threefry
 from jaxuis._jax.memory import call_unfused
-from jaxuis.proposals._distributions.elliptical import standard_log_prob
 from jaxuis.proposals._distributions.quasi import standard_normals
 from jaxuis.proposals._distributions.radius import radius
+from jaxuis.proposals._search.component import Component, squared_lengths
+from jaxuis.proposals._search.problem import Problem, repeat
 
 SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance
 # A batch draws billions of particles, and at some the density overflows. Among this
@@ -32,53 +32,22 @@ SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance
 _OUTERMOST = 1e-3
 
 
-class Component(NamedTuple):
-    """One Student-t law, or several on leading axes.
+def draw_sets(law: Component, key: Array, numbers: Array, df: float) -> Array:
+    """The sets with these numbers, side by side, as an array of shape (d, n)."""
+    size, dtype = len(law.loc), law.loc.dtype
 
-    Attributes:
-        factor: The lower Cholesky factor of its scale matrix.
-        width: How many times wider it is kept than the mass that it covers.
-    """
+    def offsets(first: Array, others: Array) -> Array:
+        radii, normals = radius(first, size, df), standard_normals(others)
+        normals = normals.reshape(size, -1)
+        return normals * (radii * jax.lax.rsqrt(squared_lengths(normals)))[None]
 
-    loc: Array
-    factor: Array
-    inverse_factor: Array
-    log_det: Array
-    width: Array
-
-    @classmethod
-    def of(cls, loc: Array, factor: Array, width: Any = 1) -> "Component":
-        identity = jnp.eye(len(loc), dtype=loc.dtype)
-        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-        log_det = jnp.log(jnp.diagonal(factor)).sum()
-        return cls(loc, factor, inverse, log_det, jnp.asarray(width, loc.dtype))
-
-    def whiten(self, points: Array) -> Array:
-        """Points of shape (d, n), in this law's own units."""
-        return trees.matmul(self.inverse_factor, points - self.loc[:, None])
-
-    def seen_from(self, points: Array, df: float) -> tuple[Array, Array]:
-        """The log density at the points, and their squared distances."""
-        squares = _squared_lengths(self.whiten(points))
-        logs = standard_log_prob(squares, len(points), df, jnp) - self.log_det
-        return logs, squares
-
-    def draw(self, key: Array, numbers: Array, df: float) -> Array:
-        """The sets with these numbers, side by side, as an array of shape (d, n)."""
-        size, dtype = len(self.loc), self.loc.dtype
-
-        def offsets(first: Array, others: Array) -> Array:
-            radii, normals = radius(first, size, df), standard_normals(others)
-            normals = normals.reshape(size, -1)
-            return normals * (radii * jax.lax.rsqrt(_squared_lengths(normals)))[None]
-
-        words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
-        shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
-        uniforms = shift(words)
-        half = call_unfused(offsets, uniforms[0].ravel(), uniforms[1:].ravel())
-        half = trees.matmul(self.factor, half)
-        half = half.reshape(size, len(numbers), -1)
-        return self.loc[:, None] + jnp.dstack([half, -half]).reshape(size, -1)
+    words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
+    shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
+    uniforms = shift(words)
+    half = call_unfused(offsets, uniforms[0].ravel(), uniforms[1:].ravel())
+    half = trees.matmul(law.factor, half)
+    half = half.reshape(size, len(numbers), -1)
+    return law.loc[:, None] + jnp.dstack([half, -half]).reshape(size, -1)
 
 
 class Draws(NamedTuple):
@@ -123,7 +92,7 @@ class Mixture(NamedTuple):
         self, key: Array, problem: Problem, k: Any, numbers: Array, log_z: Array
     ) -> Draws:
         """Some sets from component k. Their weights are over exp(log_z)."""
-        points = self.component(k).draw(key, numbers, self.df)
+        points = draw_sets(self.component(k), key, numbers, self.df)
         logs, values = problem.at(points)
         log_q, squares = self.seen_from(points)
         is_empty = ~(logs < jnp.inf) & (squares > outermost(len(points), self.df) ** 2)
@@ -145,11 +114,3 @@ def _words(count: int, dtype: Any, key: Array, numbers: Array) -> Array:
     if not is_wide:
         return words
     return words[::2].astype(jnp.uint64) << 32 | words[1::2].astype(jnp.uint64)
-
-
-def _squared_lengths(points: Array) -> Array:
-    """On a CPU, a sum over a short axis is far slower than a few additions."""
-    squares = points**2
-    return (
-        functools.reduce(jnp.add, squares) if len(points) <= 4 else squares.sum(axis=0)
-    )

@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxuis._engine.adapt import Adapted
 from jaxuis._engine.mixtures import SET_SIZE, Draws, Mixture
-from jaxuis._engine.problem import Form, Problem, repeat
+from jaxuis._jax.closures import vary_like
 from jaxuis._jax.loop import while_loop
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.diagnostics import _weights as rules
 from jaxuis.diagnostics._values import HEAVY_SHAPE
+from jaxuis.proposals._search.problem import Form, Problem, repeat
 
 PILOT_BLOCKS = 32  # enough for a rough variance, at half of the shortest run
 PILOT_SIZE = PILOT_BLOCKS * SET_SIZE  # particles from each component
@@ -144,7 +145,7 @@ def _findings(
 
     # The tail of a bounded f is that of the weights.
     is_judged = jnp.append(True, (is_random & ~is_event)[: form.num_values])
-    is_of_f = jnp.arange(len(is_judged)) > 0
+    is_of_f = vary_like(jnp.arange(len(is_judged)) > 0, is_judged)
     is_heavy, is_doubtful = jax.vmap(_judge_tail)(
         sums.largest, sums.squares, is_judged, is_of_f
     )

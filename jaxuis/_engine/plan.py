@@ -8,11 +8,11 @@ from jax import Array
 from jaxuis._engine.adapt import Adapted, Origin
 from jaxuis._engine.mixtures import SET_SIZE, Mixture
 from jaxuis._engine.pilot import PILOT_BLOCKS, Pilot
-from jaxuis._engine.problem import Form
-from jaxuis._engine.rays import SOLVER_REACH, ends_of_rays
-from jaxuis._engine.search import Modes
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.proposals._distributions.radius import radius
+from jaxuis.proposals._search.problem import Form
+from jaxuis.proposals._search.rays import SOLVER_REACH, ends_of_rays
+from jaxuis.proposals._search.search import Modes
 
 # With fewer, Student's t alone would put one mean in a million over 6 errors off.
 MIN_REPLICATES = 64
@@ -94,8 +94,8 @@ def make_plan(
     has_far_tail = (unreached**2 > _UNREACHED * wanted) | (its_variance > _UNREACHED)
     has_far_tail |= tail.has_no_variance()
     reason = first_of(
-        modes.reason,
-        (modes.peaks.num_found > count) * Reason.MANY_MODES,
+        reason_from(modes),
+        (modes.is_unfinished | (modes.peaks.num_found > count)) * Reason.MANY_MODES,
         pilot.reason,
         has_far_tail.any() * Reason.HEAVY_TAIL,
     )
@@ -108,6 +108,12 @@ def make_plan(
     reason = first_of(reason, is_costly * Reason.OVER_BUDGET)
     size = jnp.where(reason == 0, size, MIN_REPLICATES * ~is_hopeless)
     return Plan(size.astype(jnp.int32), unreached, reason, may_gain)
+
+
+def reason_from(modes: Modes) -> Array:
+    """Why the search found nothing to fit a proposal to, if it did not."""
+    has_no_start = modes.peaks.num_found == 0
+    return first_of(has_no_start * Reason.NO_START, modes.is_improper * Reason.IMPROPER)
 
 
 def are_hopeless(reasons: Any) -> Any:

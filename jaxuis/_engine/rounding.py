@@ -11,11 +11,11 @@ from jax import Array
 from jaxuis._blocks import weights
 from jaxuis._engine.adapt import Adapted, Origin
 from jaxuis._engine.mixtures import Draws
-from jaxuis._engine.problem import Form, Problem
 from jaxuis._jax import trees
 from jaxuis._jax.closures import Closure
 from jaxuis._jax.memory import map_in_memory
 from jaxuis.diagnostics._rounding import Rounding, offset_in_cell
+from jaxuis.proposals._search.problem import Form, Problem
 
 _ORDER = 6  # of differences, which leave next to nothing of a smooth density
 

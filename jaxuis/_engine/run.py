@@ -18,7 +18,6 @@ from jaxuis._engine.adapt import Adapted, Origin
 from jaxuis._engine.mixtures import SET_SIZE, Mixture
 from jaxuis._engine.pilot import Pilot
 from jaxuis._engine.plan import noise_in_mean
-from jaxuis._engine.problem import Form, Problem, repeat
 from jaxuis._estimators.coupling import SYMMETRIZED
 from jaxuis._estimators.tempering import run_tempered, run_with_log_z
 from jaxuis._jax import trees
@@ -26,6 +25,7 @@ from jaxuis._jax.keys import step_randomness, subkey
 from jaxuis._kernels.feeding import Limits, Run
 from jaxuis._kernels.lagged import run_chains
 from jaxuis._summaries.reasons import Reason, first_of
+from jaxuis.proposals._search.problem import Form, Problem, repeat
 
 # Far beyond what a sound problem needs, and soon reached by a hopeless one.
 LIMITS = Limits(max_steps=1000, max_redraws=200, has_head_start=False)

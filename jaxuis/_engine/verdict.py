@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from jaxuis._engine.adapt import Origin
 from jaxuis._engine.pilot import Pilot, varies
 from jaxuis._engine.plan import Goal, Plan
-from jaxuis._engine.problem import Form
 from jaxuis._engine.run import Runs
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis._summaries.summary import is_dominated
 from jaxuis.diagnostics._meetings import are_slow
 from jaxuis.diagnostics._rounding import Rounding
+from jaxuis.proposals._search.problem import Form
 
 _OUTLIER_MARGIN = 2  # on an error that rests on one replicate, of a kind seen only once
 

@@ -57,9 +57,9 @@ def annealed_block(
     and also gives log Z and derivatives. Nothing may adapt during a run.
 
     Args:
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         num_particles: Independent annealing runs in a block.
         schedule: The exponents β of the targets q^(1-β) π^β, rising to 1; or how
             many, for β = (t / T)².

@@ -147,9 +147,9 @@ def debias(
         key: A PRNG key.
         block: `block(key)` returns `(log Ẑ, value)`, with `value` any pytree: a
             particle filter, an SMC or annealed sampler, or any ratio E[ΩF] / E[Ω].
-        max_steps: As in `coupling_uis`.
-        symmetrize: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        symmetrize: False gives the plain telescoping sum, which is less efficient.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
         cost_per_block: What a block adds to `cost`. By default `block.cost` if it
             has that attribute, or else 1.
 

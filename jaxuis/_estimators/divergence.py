@@ -37,12 +37,12 @@ def kl_divergence(
     for derivatives are those of `coupling_uis`.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_steps: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
+        num_particles: N, the particles in a block.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` of the divergence.

@@ -42,14 +42,14 @@ def imh(
     gives the least bias. The cost is that of `num_steps + 1` blocks.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         num_steps: The chain's length.
-        num_particles: As in `coupling_uis`.
+        num_particles: N, the particles in a block.
         burn_in: The steps to leave out; by default, the root of their number.
-        max_redraws: As in `coupling_uis`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` of E[f], which is biased.

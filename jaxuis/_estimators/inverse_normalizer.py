@@ -103,18 +103,18 @@ def inverse_normalizer(
     unbiased for ∇(1/Z), and that of `log_abs` for -∇ log Z.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
         num_particles: Particles in a block. For MLMC, a power of two: 2^level.
         method: "coupling", which is the most efficient, "mlmc" or "taylor".
         rho: For MLMC, as in `mlmc_uis`. By default `mlmc_rho(3)`.
         variant: For MLMC, as in `mlmc_uis`.
         tuning: For Taylor, as in `taylor_uis`.
-        max_steps: As in `coupling_uis`.
-        max_levels: As in `mlmc_uis`.
-        max_terms: As in `taylor_uis`.
-        max_redraws: As in `coupling_uis`.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        max_levels: For MLMC, the deepest level before `Status.TRUNCATED`.
+        max_terms: For Taylor's series, the most terms before `Status.TRUNCATED`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `InverseEstimate`, whose `sign` and `log_abs` survive an overflow.

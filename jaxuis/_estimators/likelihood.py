@@ -41,15 +41,16 @@ def likelihood_loss(
     for any other function of log Z, use `log_normalizer`.
 
     Args:
-        key: As in `coupling_uis`.
+        key: A PRNG key.
         log_density: The log joint density of the data and one latent particle.
-        proposal: As in `coupling_uis`. Its `log_prob` must be normalised.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+            Its `log_prob` must be normalised.
         num_particles: N. The cost is that of `coupling_uis`; when differentiated, 2N
             more, for the particles at which the density's derivative is taken.
         train_proposal: False leaves out the gradient of the KL divergence. Use it when
             the proposal is made from the model's parameters, as a prior is.
-        max_steps: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` whose `value` is the loss.

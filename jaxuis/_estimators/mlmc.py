@@ -95,10 +95,10 @@ def mlmc_uis(
     """One unbiased estimate of E[f], at a cost of 2^(level + R + 1).
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         level: A base block has 2^level particles.
         rho: The parameter of the geometric R, above ½. See `mlmc_rho`.
         variant: "single_sample" or "russian_roulette".

@@ -39,9 +39,9 @@ class SignedSample(NamedTuple):
     Attributes:
         particles: The particles, on a leading axis. All lie in the support.
         weights: Their weights. NaN unless `status` is `Status.OK`.
-        cost: As in `Estimate`.
-        meeting_time: As in `Estimate`.
-        status: As in `Estimate`.
+        cost: Weight evaluations spent.
+        meeting_time: Steps until the chains met.
+        status: A `Status`, as an integer.
     """
 
     particles: PyTree
@@ -139,12 +139,12 @@ def signed_sample(
     The arguments and the cost are those of `coupling_uis`.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_steps: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        num_particles: N, the particles in a block.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         A `SignedSample` of 3N particles.

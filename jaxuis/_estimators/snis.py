@@ -42,10 +42,10 @@ def importance_block(
     Its log Ẑ is the IWAE bound. Both outputs have their ordinary, biased derivatives.
 
     Args:
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
 
     Returns:
         A block for `debias`.
@@ -85,12 +85,12 @@ def snis(
     A block with no weight is redrawn.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` of E[f], which is biased.
@@ -123,12 +123,12 @@ def snis_loo(
     All N particles are held in memory.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` of E[f], which is slightly biased.
@@ -187,13 +187,13 @@ def sir(
     their types, and so cannot turn NaN on failure: read `status`.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
         num_samples: How many to pick; by default one, with no leading axis.
-        max_redraws: As in `coupling_uis`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` whose `value` is f at the picks.

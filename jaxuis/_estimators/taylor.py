@@ -68,12 +68,12 @@ def taylor_tuning(
     Use a key of its own, as the estimates must be independent of the pilot.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        num_particles: N, the particles in a block.
         pilot_size: The blocks to draw at a time.
-        max_redraws: As in `coupling_uis`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         A `TaylorTuning`, for `taylor_uis` and `inverse_normalizer`.
@@ -234,10 +234,10 @@ def taylor_uis(
     """One unbiased estimate of E[f]: that of 1/Z, times an independent mean of ω f.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         num_particles: Particles in each estimate of Z. The series uses about ten.
         tuning: From `taylor_tuning`. If None, this replicate runs a pilot of its
             own and counts it in its cost.

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxuis._folds.options import Options
 from jaxuis._jax import trees
-from jaxuis._many.job import Waves
-from jaxuis._many.wave import Wave
+from jaxuis._many.job import Shards
+from jaxuis._many.shard import Shard
 from jaxuis._runs.progress import progress_bar
 from jaxuis._summaries.summaries import Table
 
@@ -31,10 +31,10 @@ class Solved(NamedTuple):
 
 
 def solve_hard(
-    key: Array, waves: Waves, start: np.ndarray, chosen: np.ndarray, options: Options
+    key: Array, shards: Shards, start: np.ndarray, chosen: np.ndarray, options: Options
 ) -> Solved:
-    table, count = Table.blank(len(waves.groups), 1), max(chosen[0].sum(), 1)
-    numbers = np.arange(len(waves.groups))
+    table, count = Table.blank(len(shards.groups), 1), max(chosen[0].sum(), 1)
+    numbers = np.arange(len(shards.groups))
     without, twice = numbers[:-1].reshape(chosen.shape)
     # The whole posterior's log Z enters every hard fold, so its error adds up in full.
     kinds = [
@@ -46,18 +46,18 @@ def solve_hard(
     tasks = []
     for some, error in kinds:
 
-        def work(wave: Wave, error: float = error) -> int:
+        def work(shard: Shard, error: float = error) -> int:
             trees.put_rows(
-                table, wave.numbers, wave.solve(start, options.for_log_z(error))
+                table, shard.numbers, shard.solve(start, options.for_log_z(error))
             )
-            return len(wave.numbers)
+            return len(shard.numbers)
 
-        tasks += waves.tasks(key, work, chosen=some)
+        tasks += shards.tasks(key, work, chosen=some)
     total = sum(len(some) for some, _ in kinds)
     with progress_bar(total, options.progress, "integrals") as advance:
-        waves.run(tasks, advance)
+        shards.run(tasks, advance)
 
-    table = waves.workers.gather(table)
+    table = shards.workers.gather(table)
     reasons = table.faults
     reasons = np.where(reasons, reasons, reasons[-1])[:-1].reshape(chosen.shape)
     means, errors = (x[:-1].reshape(chosen.shape) for x in (table.mean, table.error))

@@ -32,6 +32,7 @@ def leave_one_out(
     max_cost: float = MAX_COST,
     max_hard_folds: int = MAX_HARD_FOLDS,
     allow_missing: bool = False,
+    fence: bool | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
@@ -55,6 +56,9 @@ def leave_one_out(
         max_cost: The budget of weight evaluations for the shared run and each fold.
         max_hard_folds: Any more than these are named as over budget.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
+        fence: Whether to search only within 20 scales of a mode, and to draw from
+            lighter tails, so that a solver never meets a wild point. By default, yes if
+            the density has a `while_loop` or a callback. A fence hides distant modes.
         devices: Devices to share the hard folds, as for `estimate_each`.
         progress: Whether to show a bar. By default, long runs do in a terminal or a
             notebook.
@@ -79,7 +83,9 @@ def leave_one_out(
         >>> round(found.elpd), found.is_hard.tolist()
         (-43, [False, False, False, True])
     """
-    options = Options(tolerance, proposal, max_cost, max_hard_folds, devices, progress)
+    options = Options(
+        tolerance, proposal, max_cost, max_hard_folds, fence, devices, progress
+    )
     model = Model(summed(log_prior, log_likelihood), None, initial_position)
     with jax.set_mesh(None):
         table = read_model(model, read_table(data, groups), allow_missing).groups

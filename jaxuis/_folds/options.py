@@ -20,6 +20,7 @@ class Options:
     proposal: AnyProposal | None = None
     max_cost: float = MAX_COST
     max_hard_folds: int = MAX_HARD_FOLDS
+    fence: bool | None = None
     devices: Sequence[Any] | None = None
     progress: bool | None = None
 

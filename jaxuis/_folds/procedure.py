@@ -10,7 +10,7 @@ from jaxuis._folds.options import Options
 from jaxuis._folds.shared_run import run_easy_folds
 from jaxuis._folds.whole import explore
 from jaxuis._jax import checks
-from jaxuis._many.job import Waves
+from jaxuis._many.job import Shards
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.reasons import Reason
 
@@ -32,8 +32,8 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
     keys = jax.random.split(checks.check_key(key), 3)
     with jax.set_mesh(None):
         model, problems = folds.problems()
-        waves = Waves(model, problems, options.devices, _HARD_AT_ONCE)
-        whole = explore(keys[0], waves, folds, options)
+        shards = Shards(model, problems, options.fence, options.devices, _HARD_AT_ONCE)
+        whole = explore(keys[0], shards, folds, options)
         # A posterior with a fault gets only a brief run.
         budget = 0 if whole.reason else options.max_cost
         run = run_easy_folds(keys[1], whole.ratios, whole.pilot, options.goal, budget)
@@ -41,7 +41,7 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
         is_hard = ~run.is_easy
         is_solved = is_hard & (np.cumsum(is_hard, axis=1) <= options.max_hard_folds)
         is_solved &= whole.is_searched and not fault
-        solved = solve_hard(keys[2], waves, whole.pilot.centre, is_solved, options)
+        solved = solve_hard(keys[2], shards, whole.pilot.centre, is_solved, options)
 
     unsolved = Reason.OVER_BUDGET if whole.is_searched else Reason.MANY_MODES
     reasons = np.where(is_hard & ~is_solved, unsolved, solved.reasons)

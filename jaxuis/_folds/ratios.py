@@ -31,7 +31,7 @@ _ORDERS = 1, 2, 4  # powers that give the effective sizes of a mean and of its v
 _SOUND_TAIL = 20  # effective terms in the weights' own variance
 
 
-class Bar(NamedTuple):
+class Thresholds(NamedTuple):
     """What an easy fold has, at least.
 
     Attributes:
@@ -52,11 +52,11 @@ class Pooled(NamedTuple):
     weights: Any
     ratios: Any
 
-    def is_easy(self, bar: Bar) -> np.ndarray:
+    def is_easy(self, least: Thresholds) -> np.ndarray:
         (ess, tail), (own_ess, own_tail) = (x[:2] ** 2 / x[1:] for x in self)
         # Where the weights' own tail is poor, less is asked of a fold.
-        least_tail = bar.tail * min(1, tail / _SOUND_TAIL)
-        return (own_ess >= bar.share * ess) & (own_tail >= least_tail)
+        least_tail = least.tail * min(1, tail / _SOUND_TAIL)
+        return (own_ess >= least.share * ess) & (own_tail >= least_tail)
 
 
 class Replicates(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 from jaxuis._blocks import weights
 from jaxuis._engine.plan import MIN_REPLICATES, TYPICAL_BLOCKS, cautious, enough
 from jaxuis._engine.run import FAILURES
-from jaxuis._folds.ratios import PIECES_AT_ONCE, REPLICATES_AT_ONCE, Bar, Ratios
+from jaxuis._folds.ratios import PIECES_AT_ONCE, REPLICATES_AT_ONCE, Ratios, Thresholds
 from jaxuis._summaries.reasons import Reason
 from jaxuis.diagnostics._weights import check_weights
 
@@ -20,7 +20,7 @@ _LARGEST_PILOT = 2**17  # particles
 # to only this share of the goal.
 _BIAS = 0.1
 # The second is for fresh draws, which a fold near the first should pass.
-_TO_SORT, _TO_KEEP = Bar(0.2, 10), Bar(0.08, 4)
+_TO_SORT, _TO_KEEP = Thresholds(0.2, 10), Thresholds(0.08, 4)
 
 
 class Pilot(NamedTuple):
@@ -90,7 +90,12 @@ def run_easy_folds(
 
 
 def run_chains(
-    key: Array, ratios: Ratios, pilot: Pilot, num_pieces: int, count: int, bar: Bar
+    key: Array,
+    ratios: Ratios,
+    pilot: Pilot,
+    num_pieces: int,
+    count: int,
+    least: Thresholds,
 ) -> Run:
     """`count` replicates, whose blocks have so many pieces."""
     parts = [
@@ -106,5 +111,5 @@ def run_chains(
     twice = np.log(pooled.ratios[0, 1] / pooled.weights[0])
     changes = np.array([without - central, twice + central])
     status = int(np.max([x.statuses for x in parts]))
-    is_easy = pooled.is_easy(bar) & np.isfinite(changes)
+    is_easy = pooled.is_easy(least) & np.isfinite(changes)
     return Run(FAILURES.get(status, Reason.NONE), changes, is_easy, deviations)  # type: ignore[call-overload]

@@ -17,7 +17,7 @@ from jaxuis._engine.mixtures import SET_SIZE, Mixture
 from jaxuis._jax import trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._many.model import Model
-from jaxuis._many.wave import Trial, Wave
+from jaxuis._many.shard import Shard, Trial
 
 _LEAST_PIECE = 128  # particles; with fewer, a loop's own cost would show
 
@@ -37,7 +37,7 @@ class Source(NamedTuple):
         return self.draw.output_types()[1].size
 
 
-def of_engine(key: Array, wave: Wave, trial: Trial) -> Source:
+def of_engine(key: Array, shard: Shard, trial: Trial) -> Source:
     """From the proposal of a tile's first problem."""
     components = trees.as_jax(trees.take(trial.proposals().components, 0))
     count, offset = (
@@ -45,11 +45,11 @@ def of_engine(key: Array, wave: Wave, trial: Trial) -> Source:
         trial.fetch(trial.prepared.adapted.origin).log_z,
     )
     each = max(_LEAST_PIECE // (SET_SIZE * count), 1)
-    data = trees.as_jax((trees.take(wave.items, 0), wave.shared))
+    data = trees.as_jax((trees.take(shard.items, 0), shard.shared))
     log_z = jnp.asarray(offset[0])
 
     def draw(key: Array) -> tuple[Array, Array]:
-        problem = wave.programs.problem(*data)
+        problem = shard.programs.problem(*data)
         mixture = Mixture.of(components, count, problem.form.df)
 
         def of_component(k: Array) -> tuple[Array, Array]:

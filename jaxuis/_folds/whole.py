@@ -14,7 +14,7 @@ from jaxuis._folds.model import Folds
 from jaxuis._folds.options import Options
 from jaxuis._folds.ratios import Ratios
 from jaxuis._folds.shared_run import Pilot, run_pilot
-from jaxuis._many.job import Waves
+from jaxuis._many.job import Shards
 from jaxuis._summaries.reasons import Reason
 
 # Two estimates of log Z are of the same mass within this, and so many standard errors.
@@ -36,18 +36,18 @@ class Whole(NamedTuple):
     is_searched: bool
 
 
-def explore(key: Array, waves: Waves, folds: Folds, options: Options) -> Whole:
+def explore(key: Array, shards: Shards, folds: Folds, options: Options) -> Whole:
     """The engine searches even if there is a proposal, which may have missed a mode."""
-    keys, number = jax.random.split(key, 3), len(waves.groups) - 1
-    (task,) = waves.tasks(keys[0], lambda wave: wave, chosen=np.array([number]))
-    wave = task(threading.Event())
+    keys, number = jax.random.split(key, 3), len(shards.groups) - 1
+    (task,) = shards.tasks(keys[0], lambda shard: shard, chosen=np.array([number]))
+    shard = task(threading.Event())
     # The shared run has its own budget.
-    model = waves.model
+    model = shards.model
     goal = options.for_log_z(options.goal)._replace(max_cost=np.inf)
     # Without one fold, a mode that is now very light may matter. So each gets a
     # component, unless that leads to a fault.
     for keeps_light in (True, False):
-        trial = next(wave.trials(model.start, goal, keeps_light=keeps_light))
+        trial = next(shard.trials(model.start, goal, keeps_light=keeps_light))
         prepared = trial.prepared
         origin, own, plan = trial.fetch((prepared.adapted.origin, *prepared[1:3]))
         if not (reason := Reason(plan.reason.item())):
@@ -58,11 +58,11 @@ def explore(key: Array, waves: Waves, folds: Folds, options: Options) -> Whole:
             f'The whole posterior has the fault "{reason.label}". {reason.advice}'
         )
 
-    rounding = wave.rounding(trial, np.array([[options.goal]]))
+    rounding = shard.rounding(trial, np.array([[options.goal]]))
     moved = rounding.error.item()
     swamped = Reason(rounding.is_swamped.item() * Reason.ROUNDING)
     if options.proposal is not None:
-        item = waves.groups.example(1, number)
+        item = shards.groups.example(1, number)
         source = sources.of_user(keys[1], model, item, options.proposal)
         ratios = Ratios(keys[1], folds, model, source)
         pilot = run_pilot(keys[1], ratios)
@@ -74,6 +74,6 @@ def explore(key: Array, waves: Waves, folds: Folds, options: Options) -> Whole:
             return Whole(ratios, pilot, fault, moved, not gap < -allowed)
         if gap < -allowed:  # the user's has seen more, so ours is no remedy
             return Whole(ratios, pilot, fault, moved, False)
-    ratios = Ratios(keys[2], folds, model, sources.of_engine(keys[2], wave, trial))
+    ratios = Ratios(keys[2], folds, model, sources.of_engine(keys[2], shard, trial))
     pilot = run_pilot(keys[2], ratios)
     return Whole(ratios, pilot, swamped or reason or pilot.reason, moved, True)

@@ -50,10 +50,10 @@ def estimate(
     pilot finds that no interval could be trusted, it runs only briefly and says so.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         num_replicates: How many replicates to run, in place of `tolerance`.
         tolerance: The standard error to reach: a number, or a pytree like f's value.
         num_particles: N. By default, enough for 32 effective particles in a block, and
@@ -63,8 +63,9 @@ def estimate(
             if a trial run shows a gain. False takes the proposal as it is, so that the
             pilot also adds no component at a missed mode or at rare, huge weights.
         max_cost: The budget of weight evaluations, after the pilot.
-        devices: As in `replicate`.
-        progress: As in `replicate`.
+        devices: Devices to share the work, such as `jax.devices()`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         A `Summary` shaped like f's value. Read its `warnings`.

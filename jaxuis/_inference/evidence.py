@@ -40,17 +40,20 @@ def evidence(
     two models, see `Summary.bayes_factor`.
 
     Args:
-        key: As in `coupling_uis`.
+        key: A PRNG key.
         log_density: The log joint density of the data and one particle.
-        proposal: As in `coupling_uis`. Its `log_prob` must be normalised.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+            Its `log_prob` must be normalised.
         tolerance: The standard error to reach. By default 0.01, if the pilot finds that
             an interval can be trusted and `max_cost` allows.
         num_replicates: How many replicates to run, in place of `tolerance`.
-        num_particles: As in `estimate`.
-        quasi_random: As in `estimate`.
-        max_cost: As in `estimate`.
-        devices: As in `replicate`.
-        progress: As in `replicate`.
+        num_particles: N, the particles in a block. By default the pilot chooses it.
+        quasi_random: Whether the pilot may add to the proposal, and try quasi-random
+            points.
+        max_cost: The budget of weight evaluations, after the pilot.
+        devices: Devices to share the work, such as `jax.devices()`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         A `Summary` whose `mean` is log Z. Read its `warnings`.

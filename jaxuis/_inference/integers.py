@@ -1,10 +1,13 @@
 """Check the look-ups and the integer arithmetic of a density and f."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxuis._inference.pilot import Pilot
 from jaxuis._jax import integers, trees
-from jaxuis._jax.closures import hoist
+from jaxuis._jax.closures import Closure, hoist
+from jaxuis._jax.trees import PyTree
 
 _NUM_PROBES = 16  # of the pilot's draws, the heaviest
 
@@ -18,6 +21,11 @@ def check_integers(pilot: Pilot) -> list[str]:
     )
     heaviest = np.argsort(-pilot.log_weights)[:_NUM_PROBES]
     probes = [trees.take(pilot.particles, row) for row in heaviest]
+    return check_at(traced, probes)
+
+
+def check_at(traced: Closure, probes: Sequence[PyTree]) -> list[str]:
+    """The same, for a function that gives the log density and f, at these points."""
     lookups, overflows = integers.IntegerCheck(traced, probes)()
     if lookups.is_faulty[0]:
         name = "log_density" if lookups.changes[0, 0] else "f"

@@ -17,14 +17,19 @@ from jaxuis._blocks.records import (
 from jaxuis._engine import rounding
 from jaxuis._engine.adapt import Adapted, adapt, arrange, num_rounds
 from jaxuis._engine.gradients import with_derivatives
-from jaxuis._engine.mixtures import Component, outermost
+from jaxuis._engine.mixtures import outermost
 from jaxuis._engine.pilot import run_pilot
-from jaxuis._engine.plan import MIN_REPLICATES, Goal, are_hopeless, make_plan
-from jaxuis._engine.problem import Form, Problem
+from jaxuis._engine.plan import (
+    MIN_REPLICATES,
+    Goal,
+    are_hopeless,
+    make_plan,
+    reason_from,
+)
 from jaxuis._engine.run import run
-from jaxuis._engine.search import Peaks, search
 from jaxuis._engine.verdict import Answers, conclude
-from jaxuis._jax import checks, trees
+from jaxuis._inference.integers import check_at
+from jaxuis._jax import checks, integers, trees
 from jaxuis._jax.closures import hoist, hoist_varying, vary_like
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import subkey
@@ -38,6 +43,9 @@ from jaxuis.proposals._distributions.elliptical import (
     law_behind,
     standard_log_prob,
 )
+from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._search.problem import Form, Problem
+from jaxuis.proposals._search.search import Peaks, search
 
 _LARGEST_CHUNK = 1024  # replicates that are held at once
 # A run may be this many times shorter than planned. The plan's margins allow for that.
@@ -53,6 +61,7 @@ def integrate(
     *,
     num_replicates: int = MIN_REPLICATES,
     num_components: int = 1,
+    fence: bool | None = None,
 ) -> Integral:
     """Unbiased estimates of E[f] and log Z, with standard errors and a verdict.
 
@@ -71,9 +80,15 @@ def integrate(
             then the errors are NaN.
         num_components: Those of the proposal. Each mode needs one, and a curved or very
             skewed target needs 4 or 16. The cost grows in proportion.
+        fence: Whether to search only within 20 scales of a mode, and to draw from
+            lighter tails, so that a solver never meets a wild point. By default, yes if
+            the density has a `while_loop` or a callback. A fence hides distant modes.
 
     Returns:
         An `Integral`. A bad target raises no error, so read `is_reliable`.
+
+    Raises:
+        IndexError: If a look-up is out of range, and its indexes are not traced.
 
     References:
         Deligiannidis, Jacob, Khribch and Wang. arXiv:2411.09514.
@@ -106,15 +121,20 @@ def integrate(
 
     def trace(given: Any) -> Problem:
         evaluate = hoist(lambda x: (flat_density(x), flat_f(x)), given[1])
-        form = Form.of(evaluate, len(start), wants_log_z=True)
+        form = Form.of(evaluate, len(start), wants_log_z=True, fence=fence)
         return Problem(hoist(flat_density, given[1]), evaluate, form)
 
     problem, given = hoist_varying(trace, (checks.check_key(key), start, known))
+    probes = integers.around(integers.typical(start))
+    overflows = integers.outside_transformations(check_at, problem.evaluate, probes)
     problem, (key, start, known) = jax.lax.stop_gradient((problem, given))
     is_event = np.append(is_boolean(types), False)
     found, adapted = _solve(
         subkey(key, 0), problem, start, known, is_event, size, count
     )
+
+    if overflows:
+        found = found._replace(reason=jnp.full_like(found.reason, Reason.ROUNDING))
 
     flat = _as_proposal(adapted.components, Layout.of(start), problem.form.df)
     found = with_derivatives(
@@ -162,7 +182,7 @@ def _solve(
     )
     if not known:
         runs = runs._replace(
-            mean=jnp.where(are_hopeless(modes.reason), jnp.nan, runs.mean)
+            mean=jnp.where(reason_from(modes) == 0, runs.mean, jnp.nan)
         )
 
     grid, roughness = rounding.grid_of(adapted), rounding.roughness_of(problem, adapted)

@@ -3,6 +3,7 @@
 Each remedy only adds components. The result is frozen, and gets a pilot of its own.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,15 +13,18 @@ from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.records import Proposal
 from jaxuis._inference.pilot import Pilot
 from jaxuis._jax import trees
-from jaxuis._jax.closures import has_open_ended_work
 from jaxuis._jax.layout import as_vector
 from jaxuis._jax.memory import HostMap
-from jaxuis.proposals import mixture
+from jaxuis.diagnostics._model import CheckedDensity
+from jaxuis.proposals import FitInfo, mixture
 from jaxuis.proposals._adaptive import incremental, mixtures, modes
 from jaxuis.proposals._adaptive.target import Target
 from jaxuis.proposals._distributions.elliptical import Elliptical, law_behind
-from jaxuis.proposals._distributions.quasi import is_convertible
+from jaxuis.proposals._distributions.quasi import is_convertible, is_ready_density
+from jaxuis.proposals._search.problem import needs_fence
+from jaxuis.proposals._search.search import is_missed
 
+_LARGEST_SEARCH = 300  # coordinates; with more, the Hessians cost more than the run
 _SHARE_AT_MODES = 0.5  # neither the draws nor Laplace's fits know the true shares
 _STILL_FINDING = (
     "The search for modes that the draws missed was still finding new ones when it "
@@ -40,25 +44,35 @@ class Remedy(NamedTuple):
 def for_missed_modes(
     rng: np.random.Generator, pilot: Pilot, may_change: bool
 ) -> Remedy:
-    """Search as `fit` does, for a proposal that was made from draws alone."""
-    (log_density, proposal, _), sampler = pilot.problem, pilot.sampler
-    if not caveats_of(proposal).is_from_draws or sampler.log_prob is None:
-        return Remedy()
-    log_prob = HostMap(sampler.log_prob, sampler.example())
-    examine = getattr(log_density, "warnings_about_draws", None)
-    if examine and (found := examine(pilot.particles, pilot.log_weights, log_prob)):
-        return Remedy(warnings=tuple(found))
-    if has_open_ended_work(sampler.log_density.program.jaxpr):
-        return Remedy()  # the search's wild points could hang a solver
+    """Search as `fit` does, unless it has, or the weights already give a warning.
 
-    target = _flat_target(rng, pilot)
+    The user's own kind of proposal may keep to a support outside which the density
+    means nothing, so the search is only for a ready one. Nor is it for a density that
+    needs a fence, which the search's wild points could hang.
+    """
+    (log_density, proposal, _), sampler = pilot.problem, pilot.sampler
+    if not (isinstance(proposal, Proposal) and is_ready_density(proposal.log_prob)):
+        return Remedy()
+    assert sampler.log_prob is not None
+    log_prob = HostMap(sampler.log_prob, sampler.example())
+    if caveats_of(proposal).is_from_draws:
+        given = pilot.particles, pilot.log_weights, log_prob
+        if isinstance(log_density, CheckedDensity) and (
+            found := log_density.warnings_about_draws(*given)
+        ):
+            return Remedy(warnings=tuple(found))
+    elif pilot.weights.warnings or isinstance(proposal.info, FitInfo):
+        return Remedy()
     best = trees.take(pilot.particles, np.argmax(pilot.log_weights, keepdims=True))
     start = as_vector(best)
-    search = modes.Search(target, start)
-    search.from_given(start)
-    search.sweep_around()
-    notes = [] if search.is_exhausted else [_STILL_FINDING]
-    if not search.found:
+    if needs_fence(sampler.log_density) or len(start) > _LARGEST_SEARCH:
+        return Remedy()
+
+    target = _flat_target(rng, pilot)
+    search = modes.find_modes(target, [start])
+    search = dataclasses.replace(search, peaks=search.peaks + search.rough)
+    notes = [_STILL_FINDING] if search.is_unfinished else []
+    if not search.peaks:
         return Remedy(cost=target.cost)
 
     peaks = search.peaks
@@ -66,11 +80,11 @@ def for_missed_modes(
     places = trees.cast_like(places, sampler.example())
     log_weights = [peak.log_density for peak in peaks] - log_prob(places) - pilot.log_z
     log_masses = np.array([peak.log_mass for peak in peaks]) - pilot.log_z
-    is_missed = modes.is_missed(log_weights, log_masses)
-    if not is_missed.any():
+    are_missed = is_missed(log_weights, log_masses)
+    if not are_missed.any():
         return Remedy(None, tuple(notes), target.cost)
     if not may_change:
-        place = trees.take(places, is_missed.argmax())
+        place = trees.take(places, are_missed.argmax())
         with np.printoptions(precision=3, threshold=8):
             notes.append(
                 f"The draws missed the mode at {place}, so the estimates are biased. "
@@ -95,7 +109,7 @@ def for_rare_weights(rng: np.random.Generator, pilot: Pilot, max_cost: float) ->
         or pilot.about_log_prob
         or law.df == math.inf
         or caveats.is_restricted
-        or has_open_ended_work(pilot.sampler.log_density.program.jaxpr)
+        or needs_fence(pilot.sampler.log_density)
         or max_cost < 10 * incremental.COST
         or not incremental.may_have_huge_weights(pilot.log_weights, law.size)
     ):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._jax import sizing, trees
-from jaxuis._jax.closures import Closure, hoist, with_vmap_rule
+from jaxuis._jax.closures import Closure, hoist, varying_axes, with_vmap_rule
 from jaxuis._jax.memory import map_in_memory
 from jaxuis._jax.sharding import on_each_shard
 from jaxuis._jax.trees import PyTree
@@ -58,6 +58,12 @@ class Batch:
         jaxpr = closure.program.jaxpr
         batched = [any(leaf.axes) for leaf in closure.consts]
         return sizing.footprint(jaxpr, batched + [True] * len(jaxpr.invars))
+
+    def varies_alike(self) -> bool:
+        """Whether each batched array differs between devices if any array does."""
+        leaves = jax.tree.leaves(self.args)
+        axes = varying_axes([x.array for x in leaves])
+        return all(varying_axes(x.array) == axes for x in leaves if any(x.axes))
 
     def _gather(self, leaf: _Leaf, rows: Array | None) -> Array:
         if not any(leaf.axes):

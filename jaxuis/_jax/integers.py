@@ -1,5 +1,6 @@
 """Find an index out of range, or an integer that wraps, if it changes a result."""
 
+import concurrent.futures
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -160,3 +161,15 @@ def typical(like: Any) -> Any:
     if like.shape[-2:] == like.shape[-1:] * 2 != ():
         values *= np.where(np.eye(like.shape[-1]), 1, 0.1 / like.shape[-1])
     return values.astype(like.dtype)
+
+
+def outside_transformations(function: Callable[..., Any], *args: Any) -> Any:
+    """A new thread is inside no `jit`, `vmap` or mesh, so it can compute at once."""
+    is_wide = jax.enable_x64.value
+
+    def call() -> Any:
+        with jax.enable_x64(is_wide):
+            return function(*args)
+
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()

@@ -45,6 +45,8 @@ def while_loop(
         return jax.lax.while_loop(running, body, first)
 
     def many(batch: Batch) -> State:
+        if not batch.varies_alike():  # a lane's look-up would change its data's type
+            return batch.map(one, None)
         item_bytes = batch.item_bytes(0)
         has_head_start = batch.args[2] is not None
         if has_head_start and sizing.head_start_pays(batch.size, item_bytes):

@@ -116,13 +116,13 @@ def lagged_chains(
     swaps its starting blocks, is twice as likely to exceed any t.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_steps: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         An `Estimate` with τ as `meeting_time`. Its `value` is the SNIS estimate of

@@ -134,11 +134,11 @@ def pimh(
     the stationary law is E[f]. Each step costs `num_particles` weight evaluations.
 
     Args:
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
-        max_redraws: As in `coupling_uis`.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
+        num_particles: N, the particles in a block.
+        max_redraws: Redraws of an empty block before `Status.ZERO_WEIGHTS`.
 
     Returns:
         A `Kernel`, whose states are `PIMHState`.

@@ -24,6 +24,7 @@ def estimate_each(
     tolerance: PyTree = None,
     max_cost: float = MAX_COST,
     allow_missing: bool = False,
+    fence: bool | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Summaries:
@@ -47,6 +48,9 @@ def estimate_each(
             By default, that of 10,000 exact draws from each posterior.
         max_cost: The budget of weight evaluations, for one problem's run.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
+        fence: Whether to search only within 20 scales of a mode, and to draw from
+            lighter tails, so that a solver never meets a wild point. By default, yes if
+            the density has a `while_loop` or a callback. A fence hides distant modes.
         devices: Devices to share the problems, such as `jax.devices()`. If they span
             hosts, every process must make the call, and each gets the whole result.
         progress: Whether to show a bar. By default, long runs do in a terminal or a
@@ -75,7 +79,7 @@ def estimate_each(
         >>> rates.mean.round(2).tolist(), rates.warnings
         ([0.75, 2.67], ())
     """
-    job = Job(tolerance, max_cost, allow_missing, devices, progress)
+    job = Job(tolerance, max_cost, allow_missing, fence, devices, progress)
     table = read_table(data, groups)
     log_density = summed(log_prior, log_likelihood)
     model = Model(log_density, lambda x, *_: x if f is None else f(x), initial_position)
@@ -93,6 +97,7 @@ def evidence_each(
     tolerance: float = 0.01,
     max_cost: float = MAX_COST,
     allow_missing: bool = False,
+    fence: bool | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Summaries:
@@ -103,17 +108,22 @@ def evidence_each(
     sum add up.
 
     Args:
-        key: As in `estimate_each`.
-        log_prior: As in `estimate_each`.
-        log_likelihood: As in `estimate_each`.
-        data: As in `estimate_each`.
-        initial_position: As in `estimate_each`.
-        groups: As in `estimate_each`.
+        key: A PRNG key.
+        log_prior: Takes x, a pytree like `initial_position`, and returns a scalar.
+        log_likelihood: `log_likelihood(x, row)` returns a scalar, for one row.
+        data: A pytree of arrays with rows on the first axis, or a table.
+        initial_position: Where every search starts: a pytree of real arrays.
+        groups: A label for each row, or the names of the columns that have them. By
+            default each row is its own group.
         tolerance: The standard error to reach, for each group.
-        max_cost: As in `estimate_each`.
-        allow_missing: As in `estimate_each`.
-        devices: As in `estimate_each`.
-        progress: As in `estimate_each`.
+        max_cost: The budget of weight evaluations, for one problem's run.
+        allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
+        fence: Whether to search only within 20 scales of a mode, and to draw from
+            lighter tails, so that a solver never meets a wild point. By default, yes if
+            the density has a `while_loop` or a callback. A fence hides distant modes.
+        devices: Devices to share the work, such as `jax.devices()`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         Each log Z as `mean`, with its standard error and verdict.
@@ -130,7 +140,7 @@ def evidence_each(
         >>> found.mean.round(1).tolist()
         [-1.3, -2.3]
     """
-    job = Job(tolerance, max_cost, allow_missing, devices, progress)
+    job = Job(tolerance, max_cost, allow_missing, fence, devices, progress)
     table = read_table(data, groups)
     model = Model(summed(log_prior, log_likelihood), None, initial_position)
     return job.run(key, model, table)

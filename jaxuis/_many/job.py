@@ -1,4 +1,4 @@
-"""Share the problems out in waves, and collect their answers."""
+"""Share the problems out in shards, and collect their answers."""
 
 import contextlib
 import dataclasses
@@ -20,8 +20,8 @@ from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model
 from jaxuis._many.programs import Programs
 from jaxuis._many.reading import Reading, check_integers, read_model
+from jaxuis._many.shard import Shard
 from jaxuis._many.tables import Source
-from jaxuis._many.wave import Wave
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._runs.workers import Task, Workers
@@ -29,9 +29,8 @@ from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.summaries import Summaries, Table
 
 MAX_COST = 1e7  # for one problem: about a second, if it is small
-_TILES = (
-    64  # in a wave, so that the few problems that try again fill tiles of their own
-)
+# A shard has this many tiles, so that the few problems that try again fill their own.
+_TILES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +40,12 @@ class Job:
     tolerance: PyTree
     max_cost: float = MAX_COST
     allow_missing: bool = False
+    fence: bool | None = None
     devices: Sequence[Any] | None = None
     progress: bool | None = None
 
     def run(self, key: Array, model: Model, source: Source) -> Summaries:
-        with jax.set_mesh(None):  # each wave stays on one device
+        with jax.set_mesh(None):  # each shard stays on one device
             return self._run(key, model, source)
 
     def _run(self, key: Array, model: Model, source: Source) -> Summaries:
@@ -59,13 +59,13 @@ class Job:
         has_gaps = groups.have_any(groups.has_gap)
         overflows = check_integers(model, groups, ~has_gaps)
 
-        def work(wave: Wave) -> int:
-            found = wave.solve(model.start, goal)
-            found.reasons[overflows[wave.numbers]] = Reason.ROUNDING
-            found.reasons[has_gaps[wave.numbers]] = Reason.MISSING_DATA
-            trees.put_rows(table, wave.numbers, found)
-            is_done[wave.numbers] = True
-            return len(wave.numbers)
+        def work(shard: Shard) -> int:
+            found = shard.solve(model.start, goal)
+            found.reasons[overflows[shard.numbers]] = Reason.ROUNDING
+            found.reasons[has_gaps[shard.numbers]] = Reason.MISSING_DATA
+            trees.put_rows(table, shard.numbers, found)
+            is_done[shard.numbers] = True
+            return len(shard.numbers)
 
         def summaries(table: Table) -> Summaries:
             about = (
@@ -76,14 +76,14 @@ class Job:
             return Summaries(groups.labels, table, reading.layout, *about)
 
         try:
-            waves = Waves(model, groups, self.devices)
+            shards = Shards(model, groups, self.fence, self.devices)
             with progress_bar(len(groups), self.progress, "problems") as advance:
-                waves.run(waves.tasks(key, work), advance)
+                shards.run(shards.tasks(key, work), advance)
         except KeyboardInterrupt:
             partial = summaries(table)[is_done] if is_done.any() else None
             advice = "its `labels` say which problems those are"
             raise Interrupted(partial, None, advice) from None
-        return summaries(waves.workers.gather(table))
+        return summaries(shards.workers.gather(table))
 
     def _goal(self, model: Model, reading: Reading) -> Goal:
         checks.check_positive("max_cost", self.max_cost)
@@ -97,42 +97,38 @@ class Job:
         return Goal(tolerance, reading.is_event, self.max_cost)
 
 
-class Waves:
+class Shards:
     """Even shares of the groups of each width, and the workers that take them.
 
     Attributes:
-        firsts: The number of each wave's first group.
+        firsts: The number of each shard's first group.
     """
 
     def __init__(
         self,
         model: Model,
         groups: Groups,
+        fence: bool | None,
         devices: Sequence[Any] | None,
         most_at_once: float = math.inf,
     ) -> None:
         self.model, self.groups, self.workers = model, groups, Workers(devices)
-        self._widths = [
-            (
-                Programs(
-                    model, groups.example(width), self._share(numbers, most_at_once)
-                ),
-                width,
-                numbers,
-            )
-            for width, numbers in groups.by_width().items()
-        ]
+        self._widths = []
+        for width, numbers in groups.by_width().items():
+            count = self._share(numbers, most_at_once)
+            programs = Programs(model, groups.example(width), count, fence)
+            self._widths.append((programs, width, numbers))
         self.programs = [programs for programs, *_ in self._widths]
         self.firsts = [numbers[0] for *_, numbers in self._shares(None)]
 
     def tasks(
         self,
         key: Array,
-        work: Callable[[Wave], Any],
+        work: Callable[[Shard], Any],
         shared: PyTree = None,
         chosen: np.ndarray | None = None,
     ) -> list[Task]:
-        """`work` on each wave, whose data are laid out only when it begins.
+        """`work` on each shard, whose data are laid out only when it begins.
 
         `chosen` is the numbers of the groups to take, if not all.
         """
@@ -144,7 +140,7 @@ class Waves:
         ) -> Any:
             own = jax.random.wrap_key_data(words, impl=impl)  # on this thread's device
             items = self.groups.padded(numbers, width)
-            return work(Wave(programs, own, numbers, items, shared, stop))
+            return work(Shard(programs, own, numbers, items, shared, stop))
 
         return [functools.partial(task, *share) for share in self._shares(chosen)]
 

@@ -51,7 +51,7 @@ class Model:
     Attributes:
         f: None if only log Z is wanted.
         start: The initial position, as a vector.
-        shared: An example of what all groups share. It may change between waves.
+        shared: An example of what all groups share. It may change between shards.
     """
 
     def __init__(

@@ -13,14 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._engine import rays, rounding
+from jaxuis._engine import rounding
 from jaxuis._engine.adapt import Adapted, Origin, adapt, arrange
 from jaxuis._engine.mixtures import Draws
 from jaxuis._engine.pilot import PILOT_SIZE, Pilot, run_pilot
 from jaxuis._engine.plan import Goal, Plan, make_plan
-from jaxuis._engine.problem import Form, Problem
 from jaxuis._engine.run import Runs, run
-from jaxuis._engine.search import Modes, search
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.compiling import fingerprint, threaded_program
@@ -30,6 +28,9 @@ from jaxuis._many.model import Model
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._adaptive.refine import particles_for
 from jaxuis.proposals._laplace.newton import curvature_of
+from jaxuis.proposals._search import rays
+from jaxuis.proposals._search.problem import Form, Problem
+from jaxuis.proposals._search.search import Modes, search
 
 MAX_COMPONENTS = 16  # every draw is weighed under each one
 _CHUNK = 80  # replicates that are run at once, for each problem of a tile
@@ -83,10 +84,14 @@ class Programs:
         traced: The log density and f, of a position, an item and what is shared.
     """
 
-    def __init__(self, model: Model, item: PyTree, num_problems: int) -> None:
+    def __init__(
+        self, model: Model, item: PyTree, num_problems: int, fence: bool | None
+    ) -> None:
         self.example = example = trees.as_jax((model.start, item, model.shared))
         self.traced = hoist(model, example)
-        self.form = form = Form.of(self.traced, len(model.start), model.wants_log_z)
+        self.form = form = Form.of(
+            self.traced, len(model.start), model.wants_log_z, fence
+        )
         self.tile_size = sizing.problems_in_a_tile(num_problems, self._problem_bytes())
 
         density = hoist(model.density, example)
@@ -170,11 +175,16 @@ def _keys(tile: Tile) -> Array:
 
 
 def _search(
-    code: _Code, form: Form, tile: Tile, starts: Array, *options: Array
+    code: _Code,
+    form: Form,
+    tile: Tile,
+    starts: Array,
+    is_thorough: Array,
+    keeps_light: Array,
 ) -> Modes:
     def one(item: PyTree, start: Array) -> Modes:
         problem = code.problem(form, item, tile.shared)
-        return search(problem, start, MAX_COMPONENTS, *options)
+        return search(problem, start, MAX_COMPONENTS, is_thorough, keeps_light)
 
     return jax.vmap(one)(tile.items, starts)
 

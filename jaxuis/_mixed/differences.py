@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxuis._many.wave import Proposals
+from jaxuis._many.shard import Proposals
 from jaxuis._mixed import stein
 from jaxuis._mixed.model import Shared
 

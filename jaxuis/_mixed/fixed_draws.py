@@ -1,4 +1,4 @@
-"""A wave's draws on the host, with the same random numbers at every call."""
+"""A shard's draws on the host, with the same random numbers at every call."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -10,21 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._engine.mixtures import SET_SIZE, Component, Mixture
+from jaxuis._engine.mixtures import SET_SIZE, Mixture, draw_sets
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.compiling import threaded_program
 from jaxuis._jax.keys import subkey
 from jaxuis._jax.memory import call_unfused, map_in_memory
 from jaxuis._many.programs import Programs, in_float64
-from jaxuis._many.wave import Proposals, Wave, stretches
+from jaxuis._many.shard import Proposals, Shard, stretches
+from jaxuis.proposals._search.component import Component
 
 _SETS_FOR_EACH = 4  # problem of a tile, in one call; a step of the climb needs no more
 _AT_ONCE = 2**17  # particles that the host holds
 
 
 class Evaluator:
-    """The user's code at any points, for the waves of one `Programs`."""
+    """The user's code at any points, for the shards of one `Programs`."""
 
     def __init__(self, programs: Programs) -> None:
         self._num_sets = _SETS_FOR_EACH * max(programs.tile_size, 32)
@@ -36,21 +37,21 @@ class Evaluator:
 
     def at(
         self,
-        wave: Wave,
+        shard: Shard,
         members: np.ndarray,
         points: np.ndarray,
         shared: PyTree,
         is_wide: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log density and f at whole sets of points, of shape (problem, d, n)."""
-        (_, size, count), dtype = points.shape, wave.programs.form.dtype
+        (_, size, count), dtype = points.shape, shard.programs.form.dtype
         each = count // SET_SIZE
         by_set = points.reshape(-1, size, each, SET_SIZE).swapaxes(1, 2)
         sets = by_set.reshape(-1, size, SET_SIZE).astype(float if is_wide else dtype)
 
         def call(owners: np.ndarray, sets: np.ndarray) -> Any:
-            wave.check_stop()
-            data = trees.take_rows(wave.items, owners), shared
+            shard.check_stop()
+            data = trees.take_rows(shard.items, owners), shared
             if not is_wide:
                 return self._narrow(*data, sets)
             with jax.enable_x64():
@@ -60,17 +61,17 @@ class Evaluator:
         return jax.tree.map(lambda x: _side_by_side(x, each), found)
 
     def draw(
-        self, wave: Wave, proposals: Proposals, num_blocks: int
+        self, shard: Shard, proposals: Proposals, num_blocks: int
     ) -> Iterator[tuple[Proposals, np.ndarray, np.ndarray]]:
         """A few problems at a time, with their points and the log density of those."""
-        count, df = proposals.components.loc.shape[1], wave.programs.form.df
+        count, df = proposals.components.loc.shape[1], shard.programs.form.df
         at_once = max(_AT_ONCE // (num_blocks * count * SET_SIZE), 1)
         for rows in stretches(len(proposals.members), at_once):
             own = trees.take(proposals, rows)
 
             def call(owners: np.ndarray, blocks: np.ndarray, own: Any = own) -> Any:
                 members, components = trees.take_rows(own, owners)
-                return _draw(wave.key, wave.numbers[members], blocks, components, df)
+                return _draw(shard.key, shard.numbers[members], blocks, components, df)
 
             places = np.divmod(np.arange(len(rows) * num_blocks), num_blocks)
             found = _in_calls(call, self._num_sets // count, *places)
@@ -98,7 +99,7 @@ def _draw(
     def one(number: Array, block: Array, parts: Component) -> tuple[Array, Array]:
         own, count = subkey(subkey(key, 0), number), len(parts.loc)
         places = (count * block + jnp.arange(count))[:, None]
-        sets = jax.vmap(lambda part, place: part.draw(own, place, df), out_axes=1)
+        sets = jax.vmap(lambda part, place: draw_sets(part, own, place, df), out_axes=1)
         points = jax.lax.collapse(sets(parts, places), 1, 3)
         return points, Mixture.of(parts, count, df).seen_from(points)[0]
 

@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks
-from jaxuis._many.job import Waves
+from jaxuis._many.job import Shards
 from jaxuis._many.reading import read_model, refuse_faulty_rows
 from jaxuis._many.tables import read_table
 from jaxuis._mixed import verdict
 from jaxuis._mixed.climb import climb, first_point, look
 from jaxuis._mixed.finish import Finish, finish, goals_at
 from jaxuis._mixed.model import ScoreModel
-from jaxuis._mixed.surface import Surface
+from jaxuis._mixed.objective import Objective
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.digests import digest_of
@@ -42,6 +42,7 @@ def maximum_likelihood(
     max_iterations: int = 200,
     max_cost: float | None = None,
     allow_missing: bool = False,
+    fence: bool | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> LikelihoodFit:
@@ -65,6 +66,9 @@ def maximum_likelihood(
         max_cost: The budget of weight evaluations, for one group's run. By default the
             groups share 200 million, and each has at least 200,000.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
+        fence: Whether to search only within 20 scales of a mode, and to draw from
+            lighter tails, so that a solver never meets a wild point. By default, yes if
+            the density has a `while_loop` or a callback. A fence hides distant modes.
         devices: Devices to share the groups, as for `estimate_each`.
         progress: Whether to show a bar. By default, long runs do in a terminal or a
             notebook.
@@ -103,48 +107,56 @@ def maximum_likelihood(
         model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
         table = read_model(model, source, allow_missing).groups
         refuse_faulty_rows(model, table)
-        waves = Waves(model, table, devices)
-        surface = Surface(model, waves, jax.random.fold_in(key, 0), advance)
-        return _fit(key, surface, tolerance, max_iterations, max_cost)
+        shards = Shards(model, table, fence, devices)
+        objective = Objective(model, shards, jax.random.fold_in(key, 0), advance)
+        return _fit(key, objective, tolerance, max_iterations, max_cost)
 
 
 @np.errstate(all="ignore")
 def _fit(
-    key: Array, surface: Surface, tolerance: float, max_iterations: int, max_cost: float
+    key: Array,
+    objective: Objective,
+    tolerance: float,
+    max_iterations: int,
+    max_cost: float,
 ) -> LikelihoodFit:
     """Later rounds climb with proposals that passed the checks, such as mixtures."""
-    model, goals, count = surface.model, None, 0
+    model, goals, count = objective.model, None, 0
     params = model.params
     try:
-        top = first_point(surface)
+        top = first_point(objective)
         for number in range(1, 1 + _MAX_ROUNDS):
-            steps = climb(surface, top, goals)
+            steps = climb(objective, top, goals)
             for top in itertools.islice(steps, max_iterations - count):
                 params, count = top.anchor.params, count + 1
-            goals = goals_at(surface, top.quadratic, tolerance, max_cost, number == 1)
-            end = finish(jax.random.fold_in(key, number), surface, top, goals)
-            faults = verdict.faults(surface, end, tolerance)
+            goals = goals_at(objective, top.quadratic, tolerance, max_cost, number == 1)
+            end = finish(jax.random.fold_in(key, number), objective, top, goals)
+            faults = verdict.faults(objective, end, tolerance)
             if (
                 number == _MAX_ROUNDS
                 or count == max_iterations
                 or not verdict.may_improve(faults)
             ):
                 break
-            params, blocks = end.params, end.summit.num_blocks
-            anchor = surface.anchor(params, end.anchor, goals)
-            top = look(surface, anchor, end.summit.quadratic.basis, blocks) or top
+            params, blocks = end.params, end.optimum.num_blocks
+            anchor = objective.anchor(params, end.anchor, goals)
+            top = look(objective, anchor, end.optimum.quadratic.basis, blocks) or top
     except KeyboardInterrupt:
         partial = model.params_layout.unflatten(params)
         raise Interrupted(partial, None, "pass it as initial_params to go on") from None
-    return _result(surface, end, faults, count)
+    return _result(objective, end, faults, count)
 
 
 def _result(
-    surface: Surface, end: Finish, faults: verdict.Faults, count: int
+    objective: Objective, end: Finish, faults: verdict.Faults, count: int
 ) -> LikelihoodFit:
-    model, groups, here = surface.model, surface.waves.groups, end.summit.quadratic
-    table, drift = end.table, end.summit.drift
-    mean, error, deviation = (x[:, : surface.size] for x in table[:3])
+    model, groups, here = (
+        objective.model,
+        objective.shards.groups,
+        end.optimum.quadratic,
+    )
+    table, drift = end.table, end.optimum.drift
+    mean, error, deviation = (x[:, : objective.size] for x in table[:3])
     table = Table(
         mean + drift[:, 0],
         error.copy(),
@@ -165,7 +177,7 @@ def _result(
         len(groups.has_gap),
         count,
         (
-            *verdict.worded(surface, faults),
+            *verdict.worded(objective, faults),
             *map(verdict.UNTRUSTED.format, posteriors.warnings),
         ),
         end.params,

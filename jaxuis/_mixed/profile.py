@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxuis._mixed.differences import Stencil
 from jaxuis._mixed.finish import Finish
+from jaxuis._mixed.objective import Objective
 from jaxuis._mixed.quadratic import in_reach
-from jaxuis._mixed.surface import Surface
 
 # How far a probe goes at most: in steps' reaches, and in standard errors.
 _FURTHEST, _MOST_ERRORS = 2, 1000
@@ -26,15 +26,15 @@ class Side(NamedTuple):
     partners: np.ndarray
 
 
-def sides(surface: Surface, end: Finish, column: int) -> tuple[Side, Side]:
+def sides(objective: Objective, end: Finish, column: int) -> tuple[Side, Side]:
     """Forwards and backwards along this column of the basis."""
-    here, is_regular = end.summit.quadratic, ~end.summit.is_degenerate
+    here, is_regular = end.optimum.quadratic, ~end.optimum.is_degenerate
     is_regular[column] = False
     stencil = Stencil(here.basis[:0], np.ones((1, 1)), here.basis, _NUM_BLOCKS)
 
     def at(offset: np.ndarray) -> np.ndarray:
-        anchor = surface.anchor(end.params + offset, end.anchor, None)
-        return surface.survey(anchor, stencil).sums.value[0]
+        anchor = objective.anchor(end.params + offset, end.anchor, None)
+        return objective.survey(anchor, stencil).sums.value[0]
 
     def side(direction: np.ndarray) -> Side:
         bounds, share, nobody = [0.0, 1.0], 1.0, np.zeros_like(is_regular)

@@ -63,7 +63,7 @@ class Quadratic(NamedTuple):
         return self.basis / self.standard_errors[:, None]
 
     @property
-    def is_astray(self) -> np.ndarray:
+    def is_far_off(self) -> np.ndarray:
         """Whether each parameter may be on a plateau."""
         is_wide = self.standard_errors > _PLATEAU * reach(self.params)
         return is_wide | self.involved(np.diag(self.information_error) > 1)
@@ -105,7 +105,7 @@ class Quadratic(NamedTuple):
         return self.basis @ step
 
 
-def grain(params: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:
+def resolution(params: np.ndarray, basis: np.ndarray, eps: float) -> np.ndarray:
     """The parameters' last digits, in units of each column of the basis."""
     return eps * np.linalg.norm(np.linalg.inv(basis) * params, axis=1)
 
@@ -118,7 +118,7 @@ def difference_widths(params: np.ndarray, basis: np.ndarray, eps: float) -> np.n
     wanted = np.maximum(
         wanted, np.minimum(4 * eps**0.5, 4 * _DIFFERENCE_REACH * furthest)
     )
-    return np.maximum(wanted, _LEAST_DIGITS * grain(params, basis, eps))
+    return np.maximum(wanted, _LEAST_DIGITS * resolution(params, basis, eps))
 
 
 def reach(params: np.ndarray) -> np.ndarray:

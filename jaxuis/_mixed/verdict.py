@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxuis._mixed.finish import Finish
+from jaxuis._mixed.objective import Objective
 from jaxuis._mixed.profile import sides
-from jaxuis._mixed.quadratic import SURE, grain
-from jaxuis._mixed.surface import Surface
+from jaxuis._mixed.quadratic import SURE, resolution
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates
 
@@ -14,7 +14,7 @@ _NO_INFORMATION, _NO_MISSING_INFORMATION = 0.1, 0.005
 _NO_SPREAD, _CHANCE_SPREAD = 0.2, 2  # of the posterior means, in standard errors
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
-_COARSEST_GRAIN = 0.01  # a parameter's last digit, in standard errors
+_COARSEST_RESOLUTION = 0.01  # a parameter's last digit, in standard errors
 _STILL_RISING = 0.5  # a score, in standard errors
 
 # For each kind of warning, the parameters that it is about.
@@ -54,17 +54,17 @@ _MISMATCH = (
 )
 
 
-def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
+def faults(objective: Objective, end: Finish, tolerance: float) -> Faults:
     """Only the first kind that is found: each spoils the checks that follow it."""
-    here = end.summit.quadratic
+    here = end.optimum.quadratic
     if not np.isfinite(end.log_likelihood).all():
         return {_UNCHECKED: np.ones(len(here.params), bool)}
     is_imprecise = end.monte_carlo_errors > tolerance
-    is_imprecise |= end.summit.relative_errors > _WORST_RELATIVE_ERROR
-    is_imprecise &= ~here.involved(end.summit.is_degenerate)
+    is_imprecise |= end.optimum.relative_errors > _WORST_RELATIVE_ERROR
+    is_imprecise &= ~here.involved(end.optimum.is_degenerate)
     is_rounded = is_imprecise & (end.rounding > tolerance / 2)
     is_rounded |= here.involved(
-        grain(here.params, here.basis, surface.model.eps) > _COARSEST_GRAIN
+        resolution(here.params, here.basis, objective.model.eps) > _COARSEST_RESOLUTION
     )
     is_rising = (
         np.abs(here.loadings @ here.score)
@@ -72,12 +72,12 @@ def faults(surface: Surface, end: Finish, tolerance: float) -> Faults:
     )
     for text, which in (
         (_ROUNDING, is_rounded),
-        (_MISMATCH, here.involved(end.summit.mismatch > _WORST_MISMATCH)),
+        (_MISMATCH, here.involved(end.optimum.mismatch > _WORST_MISMATCH)),
         (_NOT_CONVERGED, is_rising),
     ):
         if which.any():
             return {text: which}
-    found = _degeneracies(surface, end)
+    found = _degeneracies(objective, end)
     is_imprecise |= found.pop(_IMPRECISE)
     if found := {text: which for text, which in found.items() if which.any()}:
         return found
@@ -92,13 +92,13 @@ def has_no_peak(faults: Faults, count: int) -> np.ndarray:
     return np.any([faults.get(text, np.zeros(count, bool)) for text in kinds], axis=0)
 
 
-def _degeneracies(surface: Surface, end: Finish) -> Faults:
-    here, is_degenerate = end.summit.quadratic, end.summit.is_degenerate
-    is_collapsed = _is_collapsed(end, surface.size)
+def _degeneracies(objective: Objective, end: Finish) -> Faults:
+    here, is_degenerate = end.optimum.quadratic, end.optimum.is_degenerate
+    is_collapsed = _is_collapsed(end, objective.size)
     kinds = _NOT_IDENTIFIED, _VARIANCE_ZERO, _RUNS_OFF, _IMPRECISE
     found = {text: np.zeros_like(is_degenerate) for text in kinds}
     for column in np.flatnonzero(is_degenerate | is_collapsed).tolist():
-        ahead, behind = sides(surface, end, column)
+        ahead, behind = sides(objective, end, column)
         partners = ahead.partners | behind.partners
         if partners.any() or (
             ahead.is_flat and behind.is_flat and not is_collapsed[column]
@@ -117,9 +117,9 @@ def may_improve(faults: Faults) -> bool:
     return bool(faults) and faults.keys() <= {_NOT_CONVERGED, _IMPRECISE}
 
 
-def worded(surface: Surface, faults: Faults) -> tuple[str, ...]:
+def worded(objective: Objective, faults: Faults) -> tuple[str, ...]:
     return tuple(
-        text.format(name_coordinates(surface.model.params_layout, which, "params"))
+        text.format(name_coordinates(objective.model.params_layout, which, "params"))
         for text, which in faults.items()
     )
 
@@ -130,16 +130,16 @@ def _is_collapsed(end: Finish, size: int) -> np.ndarray:
     The posterior means then vary less than chance allows. And the direction is one that
     x would inform, yet it has no peak, or else no group's score departs from zero.
     """
-    sums, basis = end.summit.sums, end.summit.basis
+    sums, basis = end.optimum.sums, end.optimum.basis
     means = end.table.mean[:, :size]
     centred = means - means.mean(axis=0)
     within = np.linalg.pinv(np.nan_to_num(sums.within))
     ratios = np.linalg.eigvals(within @ (centred.T @ centred))
     spread = ratios.real.min() / np.sqrt(2 / len(means))
-    units = (np.diag(end.summit.quadratic.basis) / np.diag(basis)) ** 2
+    units = (np.diag(end.optimum.quadratic.basis) / np.diag(basis)) ** 2
     is_latent = (
         units * np.diag(basis.T @ sums.complete @ basis) > _NO_MISSING_INFORMATION
     )
-    is_silent = units * sums.squares[0, 1:] < _NO_INFORMATION
-    is_zero = is_silent & (spread < _NO_SPREAD)
-    return is_latent & (is_zero | end.summit.is_degenerate & (spread < _CHANCE_SPREAD))
+    is_uninformed = units * sums.squares[0, 1:] < _NO_INFORMATION
+    is_zero = is_uninformed & (spread < _NO_SPREAD)
+    return is_latent & (is_zero | end.optimum.is_degenerate & (spread < _CHANCE_SPREAD))

@@ -1,6 +1,5 @@
 """Say which of a model's laws looks up a covariate at a time that it does not have."""
 
-import concurrent.futures
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +32,9 @@ def check_lookups(
     def find(name: str, use: AtTime, is_used: Any) -> tuple[np.ndarray, str]:
         """The times at which it does, and a message about the first."""
         traced = hoist(use, state, times[0])
-        lookups, overflows = _outside_transformations(_faults, traced, state, times)
+        lookups, overflows = integers.outside_transformations(
+            _faults, traced, state, times
+        )
         if (overflows.is_faulty & is_used).any():
             warnings.warn(f"In {name}: {integers.OVERFLOW}", stacklevel=5)
         t = int(np.argmax(is_faulty := lookups.is_faulty & is_used))
@@ -60,15 +61,3 @@ def check_lookups(
 def _faults(traced: Closure, state: PyTree, times: np.ndarray) -> Any:
     probes = integers.around(jax.tree.map(integers.typical, state))
     return integers.IntegerCheck(traced, probes, times[0], len(times))(times)
-
-
-def _outside_transformations(function: Callable[..., Any], *args: Any) -> Any:
-    """A new thread is inside no `jit`, `vmap` or mesh, so it can compute at once."""
-    is_wide = jax.enable_x64.value
-
-    def call() -> Any:
-        with jax.enable_x64(is_wide):
-            return function(*args)
-
-    with concurrent.futures.ThreadPoolExecutor(1) as thread:
-        return thread.submit(call).result()

@@ -37,13 +37,15 @@ def summarize_replicates(
 
     Args:
         fn: One replicate, as a function from a key to an `Estimate`.
-        key: As in `replicate`.
-        num_replicates: As in `replicate`.
-        args: As in `replicate`.
-        start: As in `replicate`.
-        batch_size: As in `replicate`.
-        devices: As in `replicate`.
-        progress: As in `replicate`.
+        key: A PRNG key.
+        num_replicates: How many to run.
+        args: Further arguments of `fn`, which all replicates share.
+        start: The number of the first replicate.
+        batch_size: Replicates to a chunk on each device. By default it follows from
+            memory.
+        devices: Devices to share the work, such as `jax.devices()`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         A `Summary`, with means, standard errors and warnings.

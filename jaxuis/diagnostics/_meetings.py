@@ -39,12 +39,12 @@ def meeting_times(
     A failed replicate raises in an eager call, and is NaN in a traced one.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        num_particles: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
+        num_particles: N, the particles in a block.
         num_replicates: How many pairs of chains to run.
-        max_steps: As in `coupling_uis`.
+        max_steps: The largest meeting time before `Status.MAX_STEPS`.
 
     Returns:
         A vector with a time for each replicate.

@@ -1,5 +1,6 @@
 """Let a density that knows its own weak points speak up."""
 
+import abc
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,26 @@ from jax.extend.core import Jaxpr
 
 from jaxuis._blocks.records import PyTree, TestFunction
 from jaxuis._jax.closures import marks
+from jaxuis._jax.memory import HostMap
 
 # Stays in traced code, so that it is found inside any function that wraps the density.
 _IMPROPER = "jaxuis.improper:"
+
+
+class CheckedDensity(abc.ABC):
+    """A density that can judge a pilot's draws, as that of a NumPyro model can."""
+
+    @abc.abstractmethod
+    def warnings_about(
+        self, particles: PyTree, log_weights: np.ndarray, f: TestFunction | None
+    ) -> list[str]:
+        """Reasons to distrust the mean of f."""
+
+    @abc.abstractmethod
+    def warnings_about_draws(
+        self, particles: PyTree, log_weights: np.ndarray, log_prob: HostMap
+    ) -> list[str]:
+        """Reasons to distrust a proposal that was fitted to another sampler's draws."""
 
 
 def model_warnings(
@@ -20,9 +38,10 @@ def model_warnings(
     log_weights: np.ndarray,
     f: TestFunction | None = None,
 ) -> list[str]:
-    """What a NumPyro model has to say of these draws; nothing for a plain function."""
-    examine = getattr(log_density, "warnings_about", None)
-    return examine(particles, log_weights, f) if examine else []
+    """What a `CheckedDensity` has to say of these draws; nothing for any other."""
+    if not isinstance(log_density, CheckedDensity):
+        return []
+    return log_density.warnings_about(particles, log_weights, f)
 
 
 def mark_improper(log_density: Array, sites: tuple[str, ...]) -> Array:

@@ -49,10 +49,10 @@ def snis_asymptotics(
     slowly unless the weight has more than four moments.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
-        f: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
+        f: Maps a particle to any pytree. None means the particle itself.
         num_draws: The draws to estimate them from.
 
     Returns:
@@ -103,8 +103,8 @@ def rejection_probability(
 
     Args:
         key: A PRNG key.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
         position: x: one particle, for IMH; or with `num_particles`, a block of
             particles on a leading axis, for PIMH.
         num_particles: The size of the block.

@@ -108,9 +108,9 @@ def log_weights(
     """The log weights of `num_draws` fresh draws from the proposal.
 
     Args:
-        key: As in `coupling_uis`.
-        log_density: As in `coupling_uis`.
-        proposal: As in `coupling_uis`.
+        key: A PRNG key.
+        log_density: The unnormalised log target of one particle, a scalar.
+        proposal: A `Proposal`, or another library's distribution.
         num_draws: How many to draw.
 
     Returns:

@@ -103,8 +103,8 @@ def from_model(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Poste
 class Posteriors:
     """A model and the data of many problems, from `from_model_each`.
 
-    Both methods also take the options `max_cost`, `allow_missing`, `devices` and
-    `progress` of `estimate_each`.
+    Both methods also take the options `max_cost`, `allow_missing`, `fence`, `devices`
+    and `progress` of `estimate_each`.
     """
 
     _model: Any
@@ -144,11 +144,12 @@ def from_model_each(
         model: Takes the columns of a dict or a table that it names, a tuple's in
             order, or anything else as one argument. Bind what all problems share with
             `functools.partial`.
-        data: As in `estimate_each`. Without `groups`, a row holds all of a problem's
-            data. With them, the model gets a group's rows on the first axis.
-        groups: As in `estimate_each`. If they are uneven, the rows must be independent
-            given the latent sites, and deterministic sites with a value for each row
-            are left out.
+        data: A pytree of arrays with rows on the first axis, or a table. Without
+            `groups`, a row holds all of a problem's data. With them, the model gets a
+            group's rows on the first axis.
+        groups: A label for each row, or the names of the columns that have them. If
+            groups are uneven, the rows must be independent given the latent sites, and
+            deterministic sites with a value for each row are left out.
 
     Returns:
         An object whose `estimate(key)` and `evidence(key)` give the results.
@@ -191,8 +192,8 @@ def leave_one_out(
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
         groups: A label for each row.
-        **options: `tolerance`, `proposal`, `max_cost`, `max_hard_folds`, `devices` and
-            `progress`. A proposal is on the coordinates of `from_model`.
+        **options: `tolerance`, `proposal`, `max_cost`, `max_hard_folds`, `fence`,
+            `devices` and `progress`. A proposal is on the coordinates of `from_model`.
 
     Returns:
         A `CrossValidation`, with a fold for each row or group.

@@ -225,3 +225,15 @@ def test_it_runs_and_differentiates_inside_shard_map(quick_children):
 def test_bad_arguments_raise(options, error, words):
     with pytest.raises(error, match=words):
         log_gamma(KEY, 3.0, **options)
+
+
+def test_an_index_out_of_range_raises_under_a_transformation_too():
+    levels = np.array([1, 2, 3])
+
+    def log_z(y):
+        return uis.integrate(
+            KEY, lambda x: -jnp.sum((x[levels] - y) ** 2), np.zeros(3)
+        ).log_z
+
+    with pytest.raises(IndexError, match="the index 3"):
+        jax.jit(jax.grad(log_z))(1.0)

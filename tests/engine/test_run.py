@@ -8,11 +8,12 @@ from scipy import special
 
 from jaxuis._engine import run
 from jaxuis._engine.adapt import Adapted, Origin
-from jaxuis._engine.mixtures import Component, Mixture
+from jaxuis._engine.mixtures import Mixture
 from jaxuis._engine.pilot import Pilot
-from jaxuis._engine.problem import Form, Problem
 from jaxuis._jax import trees
 from jaxuis._jax.closures import hoist
+from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._search.problem import Form, Problem
 from tests.support import KEY, TOLERANCE, assert_biased
 
 
@@ -28,7 +29,7 @@ def test_the_chains_remove_the_bias_of_a_poor_proposals_blocks(answer):
     width, start = int(answer == "mean"), jnp.zeros(1)
     evaluate = hoist(lambda x: (log_density(x), x[:width]), start)
     problem = Problem(
-        hoist(log_density, start), evaluate, Form.of(evaluate, 1, not width)
+        hoist(log_density, start), evaluate, Form.of(evaluate, 1, not width, False)
     )
     components = jax.vmap(Component.of)(jnp.full((4, 1), -3.0), jnp.ones((4, 1, 1)))
     origin = Origin(jnp.zeros(()), jnp.zeros(width), jnp.ones(width))

@@ -1,4 +1,4 @@
-"""What the search and the checks must find, through `estimate_each`."""
+"""What the search and the checks must find, in every call that checks its answer."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxuis as uis
-from tests.support import TOLERANCE
+from tests.support import KEY, TOLERANCE, assert_agrees
 
 pytestmark = [pytest.mark.slow, pytest.mark.heavy, pytest.mark.exhaustive]
 
@@ -63,3 +63,76 @@ def test_a_spike_at_an_edge_and_a_huge_scale_are_not_called_improper():
     kinds = np.arange(10) % 2
     for found in on_ten_keys(log_likelihood, kinds, 0.5):
         assert_right(found, np.where(kinds, 1e12, 0.9 / 5.9))
+
+
+def after_laplace(key, log_density, start, *f):
+    proposal = uis.proposals.laplace(log_density, start)
+    return (uis.estimate if f else uis.evidence)(key, log_density, proposal, *f)
+
+
+@pytest.mark.parametrize(
+    ("centre", "scale"), [(np.array([-6.0, 8.0]), 0.1), (np.array([1000.0]), 1.0)]
+)
+def test_evidence_and_fit_find_the_same_modes_on_ten_keys(centre, scale):
+    def log_density(x):
+        return two_modes(x, (centre, scale))
+
+    for key in jax.random.split(KEY, 10):
+        assert_agrees(after_laplace(key, log_density, 0 * centre), np.log(2))
+    assert len(uis.proposals.fit(KEY, log_density, 0 * centre).info.modes) == 2
+
+
+def test_estimate_flags_a_mean_that_does_not_exist_on_ten_keys():
+    for key in jax.random.split(KEY, 10):
+        found = after_laplace(key, norm.logpdf, 0.0, lambda x: 1 / x)
+        assert "check that the mean exists" in found.warnings[0]
+
+
+def with_a_loop(log_likelihood):
+    """The same density, through a `while_loop` that takes no time."""
+
+    def looped(x, row):
+        first = 0, 0 * x
+        step = lambda state: (state[0] + 1, state[1] + x)  # noqa: E731
+        return log_likelihood(
+            jax.lax.while_loop(lambda s: s[0] < 1, step, first)[1], row
+        )
+
+    return looped
+
+
+def test_a_loop_hides_no_far_mode_once_the_fence_is_off():
+    centres = np.linspace(900, 1100, 4)[:, None]
+    given = lambda x: 0.0, with_a_loop(two_modes), (centres, np.ones(4)), np.zeros(1)
+    assert_right(uis.estimate_each(KEY, *given, fence=False), centres / 2)
+
+
+def test_an_improper_posterior_is_flagged_behind_a_fence_too():
+    def log_likelihood(x, kind):
+        shapes = jax.nn.log_sigmoid(x), 0 * x, -jnp.log1p(x**2) / 4, x
+        return jnp.stack(shapes)[kind]
+
+    given = lambda x: 0.0, with_a_loop(log_likelihood), np.arange(4), 0.0
+    for key in jax.random.split(KEY, 10):
+        assert not uis.evidence_each(key, *given).is_reliable.any()
+
+
+def test_kinks_in_several_dimensions_are_no_ridge():
+    def log_likelihood(x, matrix):
+        return -jnp.abs(matrix @ (x - 2)).sum()
+
+    matrices = np.eye(3) + np.random.default_rng(0).normal(0, 0.3, (40, 3, 3))
+    matrices[0] = np.eye(3)
+    for found in on_ten_keys(log_likelihood, matrices, np.zeros(3)):
+        assert "improper" not in found.reasons
+        assert_right(found, 2)
+
+
+def test_a_ridge_in_any_direction_is_improper():
+    def log_likelihood(x, row):
+        direction, power = row
+        return -((1e-12 + (direction @ x - 1) ** 2) ** (power / 2))
+
+    data = np.random.default_rng(0).normal(size=(40, 3)), 1.0 + np.arange(40) % 2
+    found = uis.evidence_each(KEY, lambda x: 0.0, log_likelihood, data, np.zeros(3))
+    assert not found.is_reliable.any() and np.mean(found.reasons == "improper") > 0.9

@@ -87,7 +87,7 @@ def test_hard_folds_beyond_the_limit_are_named():
 
 @pytest.mark.slow
 def test_fresh_draws_catch_a_fold_that_the_pilot_took_for_easy(monkeypatch):
-    monkeypatch.setattr(shared_run, "_TO_SORT", shared_run.Bar(0, 0))
+    monkeypatch.setattr(shared_run, "_TO_SORT", shared_run.Thresholds(0, 0))
     found = result_of(ROWS)
     assert_exact(found, ROWS.exact)
     assert found.is_hard[3]
@@ -223,7 +223,7 @@ def test_the_shared_runs_chains_remove_the_bias_of_small_blocks():
     )
     sums = ratios.Ratios(KEY, rows, rows.problems()[0], Source(hoist(draw, KEY)))
     pilot = shared_run.run_pilot(KEY, sums)
-    run = shared_run.run_chains(KEY, sums, pilot, 1, 4096, ratios.Bar(0, 0))
+    run = shared_run.run_chains(KEY, sums, pilot, 1, 4096, ratios.Thresholds(0, 0))
     exact = stats.norm.logpdf(values, -values / 2, 1.5**0.5)
     errors = np.linalg.norm(run.deviations, axis=0)
     assert np.all(abs(run.changes[0] + exact) < TOLERANCE * errors)

@@ -274,3 +274,26 @@ def test_an_improper_prior_is_named_and_means_stay_quiet():
     (warning,) = uis.evidence(KEY, lambda x: log_density(x), proposal).warnings
     assert "prior of 'level', 'shift' is improper" in warning
     assert_agrees(uis.estimate(KEY, log_density, proposal, lambda x: x["level"]), 1)
+
+
+@pytest.mark.slow
+@pytest.mark.ci_rows("laplace")
+@pytest.mark.parametrize("kind", ["laplace", "refine", "student_t", "kinks"])
+def test_a_mode_that_a_ready_proposal_misses_is_counted(kind):
+    law = jax.scipy.stats.laplace if kind == "kinks" else jax.scipy.stats.norm
+
+    def log_density(x):
+        far = 40 if kind == "kinks" else 5
+        return jnp.logaddexp(law.logpdf(x, -4).sum(), law.logpdf(x, far).sum())
+
+    start = np.full(3, -4.0)
+    proposal = uis.proposals.student_t(start, 1.2)
+    if kind in ("laplace", "refine"):
+        proposal = uis.proposals.laplace(log_density, start)
+    if kind == "refine":
+        proposal = uis.proposals.refine(jax.random.key(1), log_density, proposal)
+    found = uis.evidence(KEY, log_density, proposal)
+    assert abs(found.mean - np.log(2)) < TOLERANCE * found.standard_error
+    assert not found.warnings or kind == "kinks"  # whose tails are heavier than a fit's
+    as_it_is = uis.evidence(KEY, log_density, proposal, quasi_random=False)
+    assert "missed the mode" in as_it_is.warnings[0]

@@ -116,7 +116,7 @@ def test_float64_has_the_same_answers(x64):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_waves_tiles_and_widths_change_nothing(monkeypatch):
+def test_shards_tiles_and_widths_change_nothing(monkeypatch):
     expected = of_ragged()
     monkeypatch.setattr(sizing, "_CPU", sizing._CPU._replace(tile_bytes=2**17))
     monkeypatch.setattr(groups, "_WORTH_COMPILING", 10_000)

@@ -22,6 +22,15 @@ def main():
     values, slopes = jax.jit(each)(*placed)
     np.testing.assert_allclose(values, special.gammaln(shapes), atol=0.01)
     np.testing.assert_allclose(slopes, special.digamma(shapes), atol=0.02)
+
+    # Each device has its own key, and the same batch of problems.
+    def on_shared(keys, shapes):
+        return jax.vmap(log_z, (0, None))(shapes, keys[0])
+
+    specs = split, jax.sharding.PartitionSpec()
+    each = jax.shard_map(on_shared, mesh=mesh, in_specs=specs, out_specs=split)
+    values = jax.jit(each)(placed[1], shapes)
+    np.testing.assert_allclose(values, np.tile(special.gammaln(shapes), 2), atol=0.01)
     print("agreed")
 
 

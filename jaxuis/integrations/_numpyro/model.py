@@ -21,7 +21,7 @@ from jaxuis._jax.compiling import compiled
 from jaxuis._jax.guards import no_derivative
 from jaxuis._jax.memory import HostMap
 from jaxuis._optional import require
-from jaxuis.diagnostics._model import mark_improper
+from jaxuis.diagnostics._model import CheckedDensity, mark_improper
 from jaxuis.integrations._numpyro import rounding, supports
 
 Position = dict[str, Array]
@@ -36,7 +36,7 @@ _UNCONSTRAIN = "Pass NumPyro's own draws through Posterior.unconstrain first."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class Model(CheckedDensity):
     """A model with its data. Calling it gives the log joint density of a position.
 
     Attributes:

@@ -9,18 +9,18 @@ from jax import Array
 
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._jax import checks, trees
-from jaxuis._jax.closures import has_open_ended_work
 from jaxuis._jax.keys import host_generator
 from jaxuis._jax.layout import Layout, flatten_position
 from jaxuis._runs.progress import progress_bar
 from jaxuis.diagnostics import WeightReport
 from jaxuis.proposals._adaptive import mixtures
-from jaxuis.proposals._adaptive.modes import Mode, Search
+from jaxuis.proposals._adaptive.modes import Found, Mode, find_modes
 from jaxuis.proposals._adaptive.pmc import Candidate, adapt
 from jaxuis.proposals._adaptive.tails import with_safe_tails
 from jaxuis.proposals._adaptive.target import BoundingBox, Target
 from jaxuis.proposals._adaptive.verdict import diagnose
 from jaxuis.proposals._distributions.elliptical import Elliptical, default_df
+from jaxuis.proposals._search.problem import needs_fence
 
 _ON_NAN = ("auto", "empty", "fail")
 _ON_THE_HOST = "proposals.fit cannot run under jit, vmap or grad. Use laplace there."
@@ -106,7 +106,8 @@ def fit(
         other_starts: More positions to search for modes from.
         search_modes: Whether to search from dispersed starts too. That needs `jax.grad`
             of the density, and no fence.
-        progress: As in `replicate`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         A frozen `Proposal`. Print its `info` for a short report.
@@ -139,15 +140,10 @@ def fit(
     if trees.is_traced(target.flat_density):
         raise TypeError(_ON_THE_HOST)
     starts = [np.asarray(start, float), *_flat_starts(other_starts, layout)]
-    if fence is None:  # a wild point could keep a solver busy for ever
-        fence = has_open_ended_work(target.flat_density.program.jaxpr)
+    fence = needs_fence(target.flat_density, fence)
 
     with progress_bar(max_rounds, progress, "rounds") as advance:
-        search = Search(target, starts[0])
-        for point in starts:
-            search.from_given(point)
-        if search_modes and not fence:
-            search.sweep_around()
+        search = find_modes(target, starts, search_modes and not fence, fence)
         first = _first_proposal(search, starts)
         if fence:
             target.box = _first_box(search, first, starts)
@@ -156,10 +152,10 @@ def fit(
             target, first, at_modes, max_rounds, max_components, advance
         )
         draws, tails = with_safe_tails(target, candidate)
-    report, caveats = diagnose(target, draws, tails, on_nan, search.is_exhausted)
+    report, caveats = diagnose(target, draws, tails, on_nan, not search.is_unfinished)
     report = dataclasses.replace(report, modes=search.modes())
     sizes = num_rounds, candidate.core.num_components, draws.proposal.df
-    info = FitInfo(report, target.cost, *sizes, bool(search.found))
+    info = FitInfo(report, target.cost, *sizes, bool(search.peaks))
     return target.on_device(draws.proposal).proposal(info, caveats)
 
 
@@ -173,21 +169,21 @@ def _flat_starts(positions: Sequence[PyTree], layout: Layout) -> list[np.ndarray
     return [np.asarray(vector, float) for vector, _ in flattened]
 
 
-def _first_proposal(search: Search, starts: list[np.ndarray]) -> Elliptical:
+def _first_proposal(search: Found, starts: list[np.ndarray]) -> Elliptical:
     """The Laplace fits, beside components of several widths in case they mislead."""
-    parts = [(8.0, search.mixture(0.5))] if search.found else []
-    for centre in [*search.loose_ends, *starts]:
+    parts = [(8.0, search.mixture(0.5))] if search.peaks else []
+    for centre in [*(peak.position for peak in search.rough), *starts]:
         unit = mixtures.single(centre, np.eye(len(centre)), default_df(len(centre)))
         parts += [(1.0, unit), (0.5, unit.scaled(0.1)), (0.5, unit.scaled(10))]
     return mixtures.blend(parts)
 
 
 def _first_box(
-    search: Search, first: Elliptical, starts: list[np.ndarray]
+    search: Found, first: Elliptical, starts: list[np.ndarray]
 ) -> BoundingBox:
     """Around the heaviest mode, and any other that the user's starts led to."""
     scales = np.linalg.norm(first.factors[0], axis=1)
-    if not search.found:
+    if not search.peaks:
         box = BoundingBox(starts[0], np.ones_like(scales))
         box.enclose(np.array(starts))
         return box
@@ -196,8 +192,8 @@ def _first_box(
     return box
 
 
-def _at_modes(search: Search, max_components: int) -> Candidate | None:
-    if not search.found:
+def _at_modes(search: Found, max_components: int) -> Candidate | None:
+    if not search.peaks:
         return None
     fits = search.mixture()
     if fits.num_components == 1:

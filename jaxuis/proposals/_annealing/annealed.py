@@ -91,7 +91,8 @@ def annealed(
             they would miss.
         search_modes: Whether to search for modes as `fit` does, and check that runs
             reach them. It is off if the density has a `while_loop` or a callback.
-        progress: As in `replicate`.
+        progress: Whether to show a bar. By default, long runs do in a terminal or a
+            notebook.
 
     Returns:
         A frozen `WeightedProposal`, with an `AnnealedInfo` as `info`.

@@ -14,15 +14,16 @@ from scipy import special
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._blocks.sampler import Sampler
-from jaxuis._jax.closures import has_open_ended_work
 from jaxuis.proposals._adaptive import mixtures
-from jaxuis.proposals._adaptive.modes import Peak, Search
+from jaxuis.proposals._adaptive.modes import Found, Peak, find_modes
 from jaxuis.proposals._adaptive.target import Target
 from jaxuis.proposals._adaptive.verdict import NOTICEABLE
 from jaxuis.proposals._annealing.smc import AdaptiveSMC, Trial
 from jaxuis.proposals._distributions.elliptical import Elliptical, default_df
+from jaxuis.proposals._search.problem import needs_fence
 
 _SURELY_MET = 0.01  # a region with this share of the mass holds ten runs of a trial
+_GUESSES = 256  # of the starts; they find a basin that holds 2% of them
 _DRAWS = 1024  # for the mass near a mode, whose order of magnitude is enough
 
 
@@ -42,7 +43,7 @@ def missed_modes(
     smc: AdaptiveSMC, sampler: Sampler, starts: np.ndarray, trial: Trial
 ) -> Missed | None:
     """Search as `fit` does, also from `starts`, and see which modes hold no run."""
-    if has_open_ended_work(sampler.log_density.program.jaxpr):
+    if needs_fence(sampler.log_density):
         return None  # the search's wild points could hang a solver
     if not len(trial.points):
         return None  # no run has weight, which has its own warning
@@ -62,7 +63,7 @@ def missed_modes(
 
 def _search(
     smc: AdaptiveSMC, sampler: Sampler, starts: np.ndarray, trial: Trial
-) -> Search:
+) -> Found:
     """The modes that lie in the proposal's support."""
 
     def log_density(particle: PyTree) -> Array:
@@ -71,10 +72,8 @@ def _search(
         return jnp.where(is_inside, sampler.log_density(particle), -jnp.inf)
 
     target = Target(log_density, sampler.example(), smc.rng, _DRAWS)
-    search = Search(target, np.median(starts, axis=0))
-    search.from_given(trial.points[np.argmax(trial.log_weights)])
-    search.sweep_around(starts)
-    return search
+    heaviest = trial.points[np.argmax(trial.log_weights)]
+    return find_modes(target, [heaviest], guesses=starts[:_GUESSES])
 
 
 def _is_near(peak: Peak, points: np.ndarray) -> np.ndarray:

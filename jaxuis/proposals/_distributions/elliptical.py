@@ -266,8 +266,8 @@ def normal(loc: PyTree, scale: PyTree = None, *, covariance: Any = None) -> Prop
     `student_t`.
 
     Args:
-        loc: As in `student_t`.
-        scale: As in `student_t`.
+        loc: The centre, any pytree of real arrays.
+        scale: The coordinates' scales: a number, or a pytree like `loc`. Default 1.
         covariance: In place of `scale`, the (d, d) covariance matrix.
 
     Returns:

@@ -198,11 +198,6 @@ def _minimize(
     return from_factor(mode, factor, layout, df).proposal(info)
 
 
-def evaluations_per_step(size: int) -> int:
-    """A Newton step's cost, counting each column of the Hessian as one evaluation."""
-    return 1 + size + len(_STEP_SIZES)
-
-
 def _newton_step(loss: Closure, search: _Search) -> _Search:
     dtype = search.position.dtype
     eps = float(jnp.finfo(dtype).eps)

@@ -23,20 +23,24 @@ class Form(NamedTuple):
     Attributes:
         size: The coordinates of a position.
         num_values: The coordinates of f.
-        is_solver: Whether the density could take for ever at a wild point.
+        fence: Whether to stay near the modes, since the density could take for ever at
+            a wild point.
     """
 
     size: int
     dtype: np.dtype
     num_values: int
     wants_log_z: bool
-    is_solver: bool
+    fence: bool
 
     @classmethod
-    def of(cls, evaluate: Closure, size: int, wants_log_z: bool) -> "Form":
+    def of(
+        cls, evaluate: Closure, size: int, wants_log_z: bool, fence: bool | None
+    ) -> "Form":
         values = evaluate.output_types()[1]
-        is_solver = has_open_ended_work(evaluate.program.jaxpr)
-        return cls(size, values.dtype, values.size, wants_log_z, is_solver)
+        return cls(
+            size, values.dtype, values.size, wants_log_z, needs_fence(evaluate, fence)
+        )
 
     @property
     def num_answers(self) -> int:
@@ -46,7 +50,7 @@ class Form(NamedTuple):
     @property
     def df(self) -> int:
         """The proposal's degrees of freedom. Lighter tails draw fewer wild points."""
-        return (default_df if self.is_solver else heavy_df)(self.size)
+        return (default_df if self.fence else heavy_df)(self.size)
 
     def answers(self, of_f: Any, of_log_z: Any) -> Any:
         """Join them on the last axis, with log Z only if wanted. In NumPy or JAX."""
@@ -72,6 +76,11 @@ class Problem:
     def at(self, points: Array) -> tuple[Array, Array]:
         """The log density and f at points of shape (d, n), with n last in both."""
         return call_unfused(map_columns, self.evaluate, points)
+
+
+def needs_fence(function: Closure, fence: bool | None = None) -> bool:
+    """The user's choice; by default, whether a wild point could take for ever."""
+    return has_open_ended_work(function.program.jaxpr) if fence is None else bool(fence)
 
 
 def repeat(

@@ -15,29 +15,42 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import Status
-from jaxuis._engine import rays
-from jaxuis._engine.mixtures import Component
-from jaxuis._engine.problem import Form, Problem, repeat
-from jaxuis._engine.rays import Rays
 from jaxuis._jax import trees
 from jaxuis._jax.closures import vary_like
+from jaxuis._jax.columnwise import map_columns
 from jaxuis._jax.memory import map_in_memory
-from jaxuis._summaries.reasons import Reason, first_of
-from jaxuis.proposals._adaptive.climbing import Ascent
-from jaxuis.proposals._adaptive.modes import (
-    MAX_DEAD_ENDS,
-    NEWTON_STEPS,
-    is_missed,
-)
 from jaxuis.proposals._laplace.curvature import value_and_gradient
 from jaxuis.proposals._laplace.newton import MAX_ITERATIONS, newton
+from jaxuis.proposals._search import rays
+from jaxuis.proposals._search.climbing import Ascent
+from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._search.problem import Form, Problem, repeat
+from jaxuis.proposals._search.rays import Rays
 
-_NUM_CLIMBS = 16  # from each mode's rays
-_CLIMB_STEPS = 13  # enough to near a mode from a thousand standard deviations away
+_NEWTON_STEPS = 30  # from the end of a climb, which is already near a mode
+_MAX_DEAD_ENDS = 4  # climbs from one mode that may lead Newton's method to nothing new
+_UNCOVERED = 20  # the weight at a mode, over the mean weight, if no component is there
+_WORTH_COVERING = 1e-5  # of the mass: a tenth of what a long run could resolve
 _MAX_ROUGH = 4  # peaks that Newton's method could not confirm; more make a ridge
 _PROBES = 7.0 ** np.arange(-8, 8)  # distances at which to look along a peak's axes
+_ON_THE_WAY = np.array([0.03, 0.2, 0.5, 0.8])  # to another peak, in search of a valley
+_LEVEL = 0.5  # log densities that differ by less count as equal
+_RIDGE = 1000  # in a peak's widths, over which no proper density would stay level
 _APART = 9  # a squared distance from a peak, beyond which another is not the same
 _SLOWEST_FALL = 1.8  # a density must fall as this power of the distance, or faster
+
+
+class Effort(NamedTuple):
+    """How hard to look around each mode.
+
+    Attributes:
+        num_climbs: The most climbs. Each ray gives one start.
+        num_steps: Those of a climb. 13 are enough to come near a round mode from a
+            thousand standard deviations away.
+    """
+
+    num_climbs: int = 16
+    num_steps: int = 13
 
 
 class Peaks(NamedTuple):
@@ -70,12 +83,15 @@ class Modes(NamedTuple):
     Attributes:
         peaks: The heaviest first.
         rays: Those from the heaviest.
-        cost: Evaluations along rays.
+        is_improper: Whether the density fails to fall in some direction.
+        is_unfinished: Whether the search ran out of places for new modes.
+        cost: Evaluations along rays and climbs.
     """
 
     peaks: Peaks
     rays: Rays
-    reason: Array
+    is_improper: Array
+    is_unfinished: Array
     cost: Array
 
 
@@ -96,6 +112,8 @@ def search(
     most: int,
     is_thorough: Any = True,
     keeps_light: Any = False,
+    effort: Effort = Effort(),  # noqa: B008
+    guesses: Array | None = None,
 ) -> Modes:
     """The modes that can be reached from `start`.
 
@@ -103,15 +121,20 @@ def search(
         most: The most modes that are of any use. The search ends soon after them.
         is_thorough: If false, it ends at the first mode that Newton's method confirms.
         keeps_light: Whether to keep a mode that is too light to move any mean.
+        guesses: More points to climb from, of shape (n, d).
     """
-    places = most + _MAX_ROUGH + 1
+    form, places = problem.form, most + _MAX_ROUGH + 1
+    guesses = start[None][:0] if guesses is None else guesses
+    num_dips = min(effort.num_climbs - 1, rays.num_rays(form.size))
+    num_climbs = 1 + num_dips + len(guesses)
+    survey = functools.partial(_survey, problem, num_dips, effort.num_steps, guesses)
 
     def may_go_on(state: _Search) -> Array:
         is_ridge = state.peaks.is_rough.sum() > _MAX_ROUGH
         return (state.num_found < places) & ~is_ridge & ~state.is_unbounded
 
     def has_open_end(state: _Search) -> Array:
-        return (state.heights.max() > -jnp.inf) & (state.dead_ends < MAX_DEAD_ENDS)
+        return (state.heights.max() > -jnp.inf) & (state.dead_ends < _MAX_DEAD_ENDS)
 
     def needs_survey(state: _Search) -> Array:
         is_wanted = is_thorough | ((state.num_surveyed == 0) & state.peaks.is_rough[0])
@@ -122,34 +145,36 @@ def search(
         # Under `vmap` a member that has finished is still stepped, so it takes no time.
         is_open = has_open_end(state) & may_go_on(state)
         state = _finish_climb(problem, state, is_open, keeps_light)
-        state = _while(needs_survey, functools.partial(_survey, problem), state)
+        state = _while(needs_survey, survey, state)
         is_left = _are_missed(
-            problem.form, state.peaks, state.ends.T, state.heights, keeps_light
+            form, state.peaks, state.ends.T, state.heights, keeps_light
         )
         return state._replace(heights=jnp.where(is_left, state.heights, -jnp.inf))
 
     end = _while(
         lambda x: (has_open_end(x) & may_go_on(x)) | needs_survey(x),
         step,
-        _first_state(problem.form, start, places),
+        _first_state(form, start, places, num_climbs),
     )
-    peaks = _worth_keeping(problem.form, end.peaks, keeps_light)
+    peaks = _worth_keeping(form, end.peaks, keeps_light)
     is_improper = end.is_unbounded | (end.peaks.is_rough.sum() > _MAX_ROUGH)
-    reason = first_of(
-        (peaks.log_densities[0] == -jnp.inf) * Reason.NO_START,
-        is_improper * Reason.IMPROPER,
-        (end.num_found == places) * Reason.MANY_MODES,
-    )
-    return Modes(peaks, end.rays, reason, end.num_surveyed * len(end.rays.log_radii))
+    cost = end.num_surveyed * (len(end.rays.log_radii) + num_climbs * effort.num_steps)
+    return Modes(peaks, end.rays, is_improper, end.num_found == places, cost)
 
 
-def _first_state(form: Form, start: Array, places: int) -> _Search:
+def is_missed(log_weights: Any, log_masses: Any) -> Any:
+    """Whether a proposal misses these modes, given their weights and masses over Z."""
+    is_heavy = log_masses > math.log(_WORTH_COVERING)
+    return is_heavy & (log_weights > math.log(_UNCOVERED))
+
+
+def _first_state(form: Form, start: Array, places: int, num_climbs: int) -> _Search:
     """As if one climb had ended at the start."""
     units = jnp.tile(jnp.eye(form.size, dtype=form.dtype), (places, 1, 1))
     ones = jnp.ones(places, form.dtype)
     fits = Component(jnp.tile(start, (places, 1)), units, units, 0 * ones, ones)
-    heights = jnp.full(_NUM_CLIMBS, -jnp.inf, form.dtype).at[0].set(0)
-    zero, ends = jnp.int32(0), jnp.tile(start, (_NUM_CLIMBS, 1))
+    heights = jnp.full(num_climbs, -jnp.inf, form.dtype).at[0].set(0)
+    zero, ends = jnp.int32(0), jnp.tile(start, (num_climbs, 1))
     peaks = Peaks(fits, -jnp.inf * ones, jnp.zeros(places, bool))
     blank = Rays.blank(form)
     return _Search(peaks, zero, zero, ends, heights, zero, blank, jnp.bool_(False))
@@ -160,12 +185,17 @@ def _finish_climb(
 ) -> _Search:
     """Fit a peak from the highest open end, and keep it if it is new."""
     best, is_first = jnp.argmax(state.heights), state.num_found == 0
-    limit = is_open * jnp.where(is_first, MAX_ITERATIONS, NEWTON_STEPS)
+    limit = is_open * jnp.where(is_first, MAX_ITERATIONS, _NEWTON_STEPS)
     peak, is_unbounded = _fit(problem, state.ends[best], limit)
-    is_new = is_open & (
-        is_first | _is_new(problem.form, state.peaks, peak, keeps_light)
-    )
-    place = jnp.where(is_new, state.num_found, len(state.peaks.is_rough))
+
+    # A climb can stall at a kink. So of two rough peaks on one hill, the higher stays.
+    nearest, is_same = _same_hill(problem, state.peaks, peak)
+    other = trees.take(state.peaks, nearest)
+    is_better = is_same & other.is_rough & (peak.log_densities > other.log_densities)
+    is_new = _is_new(problem.form, state.peaks, peak, keeps_light) & ~is_same
+    is_new, is_better = is_open & (is_first | is_new), is_open & is_better
+    nowhere = len(state.peaks.is_rough)
+    place = jnp.where(is_new, state.num_found, jnp.where(is_better, nearest, nowhere))
     return state._replace(
         peaks=jax.tree.map(
             lambda old, new: old.at[place].set(new, mode="drop"), state.peaks, peak
@@ -173,7 +203,7 @@ def _finish_climb(
         num_found=state.num_found + is_new,
         heights=state.heights.at[best].set(-jnp.inf),
         dead_ends=state.dead_ends + ~is_new,
-        is_unbounded=state.is_unbounded | (is_new & is_unbounded),
+        is_unbounded=state.is_unbounded | ((is_new | is_better) & is_unbounded),
     )
 
 
@@ -187,11 +217,11 @@ def _fit(problem: Problem, start: Array, limit: Array) -> tuple[Peaks, Array]:
     units = jnp.linalg.norm(info.scale_factor, axis=1)
     units = jnp.where(is_smooth, units, 1 + jnp.abs(loc))
     probes = jnp.asarray(_PROBES, dtype)
-    if problem.form.is_solver:
+    if problem.form.fence:
         probes = jnp.minimum(probes, jnp.where(is_smooth, rays.SOLVER_REACH, 1))
     lines = jnp.kron(jnp.diag(units), jnp.concatenate([probes, -probes])[None])
     points = jnp.hstack([loc[:, None], start[:, None], loc[:, None] + lines])
-    logs = map_in_memory(problem.log_density, points.T)
+    logs = map_columns(problem.log_density, points)
     logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
     along = logs[2:].reshape(size, 2, -1).max(axis=1)
 
@@ -201,38 +231,60 @@ def _fit(problem: Problem, start: Array, limit: Array) -> tuple[Peaks, Array]:
     steps = jnp.argmax(is_falling & (masses > -jnp.inf), axis=1)
     widths = jnp.where(is_smooth, 1, probes[steps])
     # A search that ends on the edge of the support may round to just outside it.
-    is_inside = logs[0] > -jnp.inf
-    top = jnp.where(is_inside, logs[0], logs[1])
+    best = jnp.where(logs[0] > -jnp.inf, 0, 1 + jnp.argmax(logs[1:]))
+    top, loc = logs[best], points[:, best]
     # A spike of the density holds no mass, so the height is taken beside it.
     beside = jnp.take_along_axis(along, steps[:, None], axis=1).min() + 1
     top = jnp.where(is_smooth | (beside == -jnp.inf), top, jnp.minimum(top, beside))
 
     least_fall = 1 + _SLOWEST_FALL * jnp.log(probes[-1] / widths)
     is_unbounded = jnp.any(top - along[:, -1] < least_fall) & (top > -jnp.inf)
-    is_unbounded &= is_smooth | (not problem.form.is_solver)  # it was not probed far
+    is_unbounded &= is_smooth | (not problem.form.fence)  # it was not probed far
     # With no density here, the rays begin close by and look for some.
     scales = units * jnp.where(top > -jnp.inf, widths, _PROBES[6])
     factor = jnp.where(is_smooth, info.scale_factor, jnp.diag(scales))
-    fit = Component.of(jnp.where(is_inside, loc, start), factor)
+    fit = Component.of(loc, factor)
     return Peaks(fit, top, ~is_smooth), is_unbounded
 
 
-def _survey(problem: Problem, state: _Search) -> _Search:
+def _same_hill(problem: Problem, known: Peaks, peak: Peaks) -> tuple[Array, Array]:
+    """The nearest known peak, and whether this is a rough one with no valley between.
+
+    If the line through both stays level very far, they are distinct signs of a ridge.
+    """
+    loc, df = peak.fits.loc[:, None], problem.form.df
+    squares = jax.vmap(lambda fit: fit.seen_from(loc, df)[1][0])(known.fits)
+    squares = jnp.where(known.log_densities > -jnp.inf, squares, jnp.inf)
+    other = trees.take(known, nearest := jnp.argmin(squares))
+    beyond = 1 if problem.form.fence else _RIDGE * jax.lax.rsqrt(squares.min())
+    fractions = jnp.append(_ON_THE_WAY.astype(loc.dtype), beyond)
+    way = (other.fits.loc[:, None] - loc) * fractions[None]
+    logs = map_columns(problem.log_density, loc + way)
+    lowest, heights = (
+        logs[:-1].min(),
+        jnp.stack([peak.log_densities, other.log_densities]),
+    )
+    is_ridge = (jnp.ptp(heights) < _LEVEL) & (logs[-1] > heights.min() - 10 * _LEVEL)
+    has_valley = ~(lowest > heights.min() - _LEVEL) | (heights.min() == -jnp.inf)
+    return nearest, peak.is_rough & ~has_valley & ~is_ridge
+
+
+def _survey(
+    problem: Problem, num_dips: int, num_steps: int, guesses: Array, state: _Search
+) -> _Search:
     """Cast rays from the next peak, and climb from their dips."""
     peak = trees.take(state.peaks, state.num_surveyed)
     seen = rays.cast(problem, peak.fits)
     # The mirror image of a mode is often one, and hard to hit in many dimensions.
-    dips = rays.dips(seen, peak.log_densities, _NUM_CLIMBS - 1)
-    starts = jnp.vstack([-peak.fits.loc[None], dips])
+    dips = rays.dips(seen, peak.log_densities, num_dips)
+    starts = jnp.vstack([-peak.fits.loc[None], dips, guesses])
 
     slopes = value_and_gradient(problem.log_density, starts[0])
-    ascent = Ascent(jnp, functools.partial(map_in_memory, slopes), peak.fits.factor)
-    if problem.form.is_solver:
+    ascent = Ascent(functools.partial(map_in_memory, slopes), peak.fits.factor)
+    if problem.form.fence:
         reach = rays.SOLVER_REACH * jnp.linalg.norm(peak.fits.factor, axis=1)
         ascent = ascent.within(peak.fits.loc - reach, peak.fits.loc + reach)
-    end = repeat(
-        _CLIMB_STEPS, lambda _, x: ascent.step(x), ascent.start(starts), starts
-    )
+    end = repeat(num_steps, lambda _, x: ascent.step(x), ascent.start(starts), starts)
 
     is_seen = jnp.arange(len(state.peaks.is_rough)) < state.num_surveyed
     best_so_far = jnp.max(state.peaks.log_masses, where=is_seen, initial=-jnp.inf)

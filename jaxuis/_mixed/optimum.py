@@ -12,8 +12,8 @@ from jaxuis._engine.mixtures import SET_SIZE
 from jaxuis._jax.sizing import doubled
 from jaxuis._mixed.climb import least_blocks
 from jaxuis._mixed.differences import Stencil, Sums
+from jaxuis._mixed.objective import Anchor, Objective
 from jaxuis._mixed.quadratic import SURE, Quadratic, difference_widths
-from jaxuis._mixed.surface import Anchor, Surface
 
 _RELATIVE_ERROR = 0.02  # the aim for a standard error, by a measure that errs high
 _ALIKE = 1.6  # a ratio of two standard errors
@@ -21,14 +21,14 @@ _SHORT_STEP = 0.1  # in standard errors, over which they hardly change
 _MAX_SURVEYS, _MOST_BLOCKS = 6, 1024  # these only bound the time
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has over twice as much.
-_MOST_BEND = 20
+_MAX_THIRD_DERIVATIVE = 20
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     """The likelihood around its maximum. Arrays are along the quadratic's basis.
 
     Attributes:
-        bend: The size of the third derivative.
+        third_derivative: The size of the third derivative.
         mismatch: How far the slope of the log likelihood surely is from its score.
         sums: Those of the last survey, whose first contrast is the quadratic's centre.
         basis: The one that they were taken along.
@@ -36,7 +36,7 @@ class Summit(NamedTuple):
     """
 
     quadratic: Quadratic
-    bend: np.ndarray
+    third_derivative: np.ndarray
     mismatch: np.ndarray
     sums: Sums
     basis: np.ndarray
@@ -47,7 +47,9 @@ class Summit(NamedTuple):
     def is_degenerate(self) -> np.ndarray:
         """Whether the likelihood has no regular peak along each column."""
         least = np.maximum(0.5, SURE * np.diag(self.quadratic.information_error))
-        return (np.diag(self.quadratic.information) < least) | (self.bend > _MOST_BEND)
+        return (np.diag(self.quadratic.information) < least) | (
+            self.third_derivative > _MAX_THIRD_DERIVATIVE
+        )
 
     def is_like(self, other: Quadratic) -> bool:
         """Whether that has about the same standard errors, where there is a peak."""
@@ -64,44 +66,56 @@ class Summit(NamedTuple):
         """Of each parameter's standard error, leaving out degenerate directions."""
         shares = self.quadratic.loadings**2 * ~self.is_degenerate
         noise = np.sum(shares @ self.quadratic.information_error**2 * shares, axis=1)
-        return np.sqrt(noise / 2 + shares @ (self.bend * self.last_step / 2) ** 2)
+        return np.sqrt(
+            noise / 2 + shares @ (self.third_derivative * self.last_step / 2) ** 2
+        )
 
 
-def find_summit(
-    surface: Surface, anchor: Anchor, top: Quadratic, score: np.ndarray, max_cost: float
-) -> Summit:
+def find_optimum(
+    objective: Objective,
+    anchor: Anchor,
+    top: Quadratic,
+    score: np.ndarray,
+    max_cost: float,
+) -> Optimum:
     """Step on, with more and more draws, until the standard errors are precise."""
-    here, blocks = top, 2 * least_blocks(surface)
-    step = score @ top.basis * ~top.is_astray
+    here, blocks = top, 2 * least_blocks(objective)
+    step = score @ top.basis * ~top.is_far_off
     most = min(max_cost / (SET_SIZE * (2 * len(score) + 3)), _MOST_BLOCKS)
     for _ in range(_MAX_SURVEYS):
         params = here.params + here.within_reach(step, np.eye(len(step)))
-        summit = _expand(surface, anchor, params, here.basis, score, blocks)
+        optimum = _expand(objective, anchor, params, here.basis, score, blocks)
         is_settled = (
-            summit.is_like(here) and np.abs(summit.last_step).max() < _SHORT_STEP
+            optimum.is_like(here) and np.abs(optimum.last_step).max() < _SHORT_STEP
         )
-        here, step = summit.quadratic, summit.last_step
+        here, step = optimum.quadratic, optimum.last_step
         # Mere noise in a direction may still turn out to hide a peak.
-        is_open = (summit.bend < _MOST_BEND) & (np.abs(np.diag(here.information)) > 0.5)
+        is_open = (optimum.third_derivative < _MAX_THIRD_DERIVATIVE) & (
+            np.abs(np.diag(here.information)) > 0.5
+        )
         noise = np.diag(here.information_error)[is_open].max(initial=0) / SURE
-        excess = max(summit.relative_errors.max(), noise) / _RELATIVE_ERROR
+        excess = max(optimum.relative_errors.max(), noise) / _RELATIVE_ERROR
         more = min(doubled(blocks, min(excess**2, 4)), doubled(1, most / 2))
         if is_settled and (excess < 1 or more <= blocks):
             break
         blocks = max(more, blocks)
-    return summit
+    return optimum
 
 
 def _expand(
-    surface: Surface,
+    objective: Objective,
     anchor: Anchor,
     params: np.ndarray,
     basis: np.ndarray,
     score: np.ndarray,
     num_blocks: int,
-) -> Summit:
+) -> Optimum:
     """Central differences at `params`, given the unbiased score at the anchor."""
-    params, count, eps = surface.model.rounded(params), len(params), surface.model.eps
+    params, count, eps = (
+        objective.model.rounded(params),
+        len(params),
+        objective.model.eps,
+    )
     widths = difference_widths(params, basis, eps)[:, None]
     steps = np.vstack([np.zeros(count), basis.T * widths, -basis.T * widths])
     kinds = [1, 2, 2 + count]
@@ -115,7 +129,7 @@ def _expand(
         ]
     )
     stencil = Stencil(params - anchor.params + steps, contrasts, basis, num_blocks)
-    sums, _, drift = surface.survey(anchor, stencil)
+    sums, _, drift = objective.survey(anchor, stencil)
     # Beside an edge of the parameters' range, a direction then seems to have no peak.
     both = np.nan_to_num([sums.value, sums.error], posinf=0, neginf=0)
     # Each of these has a value and then its error, of log Z and then of the score.
@@ -125,9 +139,17 @@ def _expand(
     found = found.whitened(sums.complete, eps)
 
     lengths = np.diag(found.basis) / np.diag(basis)
-    bend = np.maximum(np.abs(np.diag(second[0], 1)) - 2 * np.diag(second[1], 1), 0)
+    third_derivative = np.maximum(
+        np.abs(np.diag(second[0], 1)) - 2 * np.diag(second[1], 1), 0
+    )
     gap, gap_error = fall[..., 0] + own[:, 0, 1:]
     gap = np.abs(gap) - SURE * gap_error - eps * abs(own[0, 0, 0]) / widths[:, 0]
-    return Summit(
-        found, bend * lengths**3, gap * lengths, sums, basis, drift, num_blocks
+    return Optimum(
+        found,
+        third_derivative * lengths**3,
+        gap * lengths,
+        sums,
+        basis,
+        drift,
+        num_blocks,
     )

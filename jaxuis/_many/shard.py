@@ -1,4 +1,4 @@
-"""A wave: the problems that one thread solves, a tile at a time, on one device.
+"""A shard: the problems that one thread solves, a tile at a time, on one device.
 
 Every problem begins with one component. Those that fail a check, or would need a long
 run, are gathered and try again with a larger mixture. The host sees only a few numbers
@@ -18,7 +18,7 @@ from jax import Array
 from jaxuis._blocks.records import PyTree
 from jaxuis._engine import verdict
 from jaxuis._engine.adapt import num_rounds
-from jaxuis._engine.mixtures import SET_SIZE, Component
+from jaxuis._engine.mixtures import SET_SIZE
 from jaxuis._engine.pilot import PILOT_SIZE
 from jaxuis._engine.plan import Goal
 from jaxuis._engine.rounding import from_size_alone
@@ -36,6 +36,7 @@ from jaxuis._many.programs import (
 from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._adaptive.refine import particles_for
+from jaxuis.proposals._search.component import Component
 
 _ATTEMPTS = [
     Attempt(
@@ -50,7 +51,7 @@ _subkey = jax.jit(subkey)
 
 
 class Proposals(NamedTuple):
-    """Those of the problems at these places in a wave, by problem and component."""
+    """Those of the problems at these places in a shard, by problem and component."""
 
     members: np.ndarray
     components: Component
@@ -60,7 +61,7 @@ class Trial(NamedTuple):
     """An attempt at the problems of one tile. Its arrays are on the device.
 
     Attributes:
-        members: Their places in the wave. The tile repeats the last to fill up.
+        members: Their places in the shard. The tile repeats the last to fill up.
         is_final: For which of them this is the last attempt.
     """
 
@@ -81,7 +82,7 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Wave:
+class Shard:
     """Some problems, with their data on the host.
 
     Attributes:
@@ -124,7 +125,7 @@ class Wave:
         Args:
             starts: One position for all the problems, or one for each.
             is_quick: Whether to take the first mode and one round, whatever the checks.
-            keeps_light: As for `search`.
+            keeps_light: Whether to keep a mode that is too light to move any mean.
         """
         form, members = self.programs.form, np.arange(len(self.numbers))
         starts = np.broadcast_to(starts, (len(members), form.size)).astype(form.dtype)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._engine.mixtures import Component
-from jaxuis._engine.problem import Form, Problem
 from jaxuis._jax.trees import matmul
+from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._search.problem import Form, Problem
 
 _NUM_RADII = 16  # on a ray; each costs an evaluation
 _MOST_CONES = 256  # each dimension past three halves what a ray can hit
@@ -49,8 +49,12 @@ class Rays(NamedTuple):
         return cls(*(jnp.zeros(shape, form.dtype) for shape in shapes))
 
 
+def num_rays(size: int) -> int:
+    return len(_directions(size)) + len(_axes(size))
+
+
 def num_points(size: int) -> int:
-    return _NUM_RADII * (len(_directions(size)) + len(_axes(size)))
+    return _NUM_RADII * num_rays(size)
 
 
 def ends_of_rays(size: int) -> np.ndarray:
@@ -80,7 +84,7 @@ def cast(problem: Problem, mode: Component) -> Rays:
 
     lengths = jnp.linalg.norm(steps / (1 + jnp.abs(mode.loc))[:, None], axis=0)
     reach = jnp.maximum(_ABSOLUTE_REACH / lengths, _RELATIVE_REACH)
-    if problem.form.is_solver:
+    if problem.form.fence:
         reach = jnp.full_like(reach, SOLVER_REACH)
     span = jnp.log(reach / _NEAREST)[:, None]
     near = jnp.minimum(span, _NEAR_SPAN)

@@ -1,0 +1,1 @@
+"""The search for modes, as pure functions of one problem."""

@@ -1,0 +1,51 @@
+"""One Student-t law on flat points: the fit at a mode, or a part of a mixture."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxuis._jax import trees
+from jaxuis.proposals._distributions.elliptical import standard_log_prob
+
+
+class Component(NamedTuple):
+    """One Student-t law, or several on leading axes.
+
+    Attributes:
+        factor: The lower Cholesky factor of its scale matrix.
+        width: How many times wider it is kept than the mass that it covers.
+    """
+
+    loc: Array
+    factor: Array
+    inverse_factor: Array
+    log_det: Array
+    width: Array
+
+    @classmethod
+    def of(cls, loc: Array, factor: Array, width: Any = 1) -> "Component":
+        identity = jnp.eye(len(loc), dtype=loc.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        log_det = jnp.log(jnp.diagonal(factor)).sum()
+        return cls(loc, factor, inverse, log_det, jnp.asarray(width, loc.dtype))
+
+    def whiten(self, points: Array) -> Array:
+        """Points of shape (d, n), in this law's own units."""
+        return trees.matmul(self.inverse_factor, points - self.loc[:, None])
+
+    def seen_from(self, points: Array, df: float) -> tuple[Array, Array]:
+        """The log density at the points, and their squared distances."""
+        squares = squared_lengths(self.whiten(points))
+        logs = standard_log_prob(squares, len(points), df, jnp) - self.log_det
+        return logs, squares
+
+
+def squared_lengths(points: Array) -> Array:
+    """On a CPU, a sum over a short axis is far slower than a few additions."""
+    squares = points**2
+    return (
+        functools.reduce(jnp.add, squares) if len(points) <= 4 else squares.sum(axis=0)
+    )
