@@ -26,7 +26,7 @@ GROUPS = {
         "mixed": 16,
         "cross_validation": 8,
     },
-    "reliability": {"coverage": 18, "reach": 32, "verdicts": 7},
+    "reliability": {"coverage": 18, "reach": 32, "verdicts": 12, "modes": 2},
 }
 FOLDERS = {name: folder for folder, names in GROUPS.items() for name in names}
 

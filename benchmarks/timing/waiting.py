@@ -103,6 +103,17 @@ def time_nuts(seed):
     return time.perf_counter() - started
 
 
+def time_dense_nuts(seed):
+    """On the same density as ours, with no model to trace."""
+    infer, log_density = numpyro.infer, pima(seed)
+    started = time.perf_counter()
+    kernel = infer.NUTS(potential_fn=lambda x: -log_density(x), dense_mass=True)
+    mcmc = infer.MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
+    mcmc.run(jax.random.key(seed), init_params=jnp.zeros(5))
+    np.asarray(mcmc.get_samples())
+    return time.perf_counter() - started
+
+
 def afresh(function, *arguments):
     """Its result in a new interpreter."""
     call = f"waiting.{function.__name__}(*{json.dumps(arguments)})"
@@ -128,6 +139,9 @@ def first_answer(key, quick):
     with tempfile.TemporaryDirectory() as cache:
         methods = {
             "NumPyro's NUTS": lambda seed: afresh(time_nuts, seed),
+            "NUTS on a potential, dense mass": lambda seed: afresh(
+                time_dense_nuts, seed
+            ),
             "laplace, estimate": lambda seed: afresh(time_jaxuis, seed),
             "the same, from the cache": lambda seed: afresh(time_jaxuis, seed, cache),
         }
@@ -135,7 +149,12 @@ def first_answer(key, quick):
         runs = [[method(seed) for method in methods.values()] for seed in seeds]
     seconds = np.median(runs, axis=0)
     for name, own in zip(methods, seconds, strict=True):
-        yield {"method": name, "seconds": own, "over NUTS": own / seconds[0]}
+        yield {
+            "method": name,
+            "seconds": own,
+            "over NUTS": own / seconds[0],
+            "over dense NUTS": own / seconds[1],
+        }
 
 
 def compilation(key, quick):

@@ -51,12 +51,14 @@ _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
 
 # JAX 0.10 still has XLA's older way to emit CPU kernels. A program of many small ones
-# then compiles in three fifths of the time, and runs as fast.
+# then compiles in three fifths of the time, and runs nearly as fast.
 _QUICK_TO_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False}
     if jax.__version_info__[:2] == (0, 10)
     else {}
 )
+# This takes a third of that again, and runs about five times slower.
+_UNOPTIMISED = _QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
 
 _Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
 _executables: _Cache = collections.OrderedDict()
@@ -124,12 +126,15 @@ def executable(
     return run
 
 
-def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., T]:
+def identified(
+    function: Callable[..., T], identity: Hashable, is_brief: bool = False
+) -> Callable[..., T]:
     """`function`, compiled for eager calls. Its arguments must keep their types.
 
     Another function with the same `identity` is spared even the tracing. So that must
     tell all of its code, and it must capture no data. A call with `ahead=True` returns
-    only the types of the results, and leaves the compilation to another thread.
+    only the types of the results, and leaves the compilation to another thread. A
+    program that `is_brief` runs for less time than it would take to optimise.
     """
     ready: list[tuple[Future[Compiled], list[Any], Any]] = []
 
@@ -142,7 +147,11 @@ def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., 
             return leaves
 
         traced = _trace(flat, args)
-        return _compile(traced, setting, ahead), traced.out_info, structures[0]
+        return (
+            _compile(traced, setting, ahead, is_brief),
+            traced.out_info,
+            structures[0],
+        )
 
     def run(*args: PyTree, ahead: bool = False) -> T:
         if jax.config.values["jax_disable_jit"]:
@@ -158,7 +167,11 @@ def identified(function: Callable[..., T], identity: Hashable) -> Callable[..., 
 
 
 def program(
-    function: Callable[..., T], code: PyTree, *options: Hashable, identity: Hashable
+    function: Callable[..., T],
+    code: PyTree,
+    *options: Hashable,
+    identity: Hashable,
+    is_brief: bool = False,
 ) -> Callable[..., T]:
     """`function(code, *options, *args)`, as `identified`. `code` holds `Closure`s.
 
@@ -169,7 +182,7 @@ def program(
     def whole(consts: list[Array], *args: PyTree) -> T:
         return function(jax.tree.unflatten(structure, consts), *options, *args)
 
-    run = identified(whole, identity and (function, options, identity))
+    run = identified(whole, identity and (function, options, identity), is_brief)
     return functools.partial(run, consts)
 
 
@@ -262,14 +275,15 @@ def _configuration() -> Hashable:
 
 
 def _compile(
-    traced: Traced, setting: Hashable, ahead: bool = False
+    traced: Traced, setting: Hashable, ahead: bool = False, is_brief: bool = False
 ) -> Future[Compiled]:
     lower = functools.cache(traced.lower)
     identity = _identity(traced, lower)
 
     def start() -> Future[Compiled]:
         if not ahead:
-            (done := Future[Compiled]()).set_result(lower().compile())
+            done = Future[Compiled]()
+            done.set_result(lower().compile(_UNOPTIMISED if is_brief else None))
             return done
         thread = ThreadPoolExecutor(1)
         started = thread.submit(lower().compile, _QUICK_TO_COMPILE)

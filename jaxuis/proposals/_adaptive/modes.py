@@ -27,6 +27,7 @@ _EFFORT = Effort(
     num_climbs=64, num_steps=40
 )  # one problem can afford more than a batch
 _MAX_MODES = 128  # this only bounds the time
+_CHEAP_BYTES = 4096  # in a density's largest array; a search then takes milliseconds
 _FAR_AWAY = 1e10  # a search that ends beyond this was running off to infinity
 
 
@@ -105,11 +106,14 @@ def find_modes(
     starts = [np.asarray(start, dtype) for start in starts]
     # Each place holds two matrices, of which a loop keeps several copies.
     most = sizing.fitting_in_memory(_MAX_MODES, 16 * target.size**2 * dtype.itemsize)
+    is_cheap = sizing.footprint(density.program.jaxpr, [True]) <= _CHEAP_BYTES
     results = []
     with contextlib.suppress(*DERIVATIVE_ERRORS):
         form = Form(target.size, dtype, 0, wants_log_z=True, fence=fence)
         identity = curvature_of(density, starts[0])
-        run = program(_search, density, form, most, identity=identity)
+        run = program(
+            _search, density, form, most, identity=identity, is_brief=is_cheap
+        )
         given = (
             np.bool_(is_thorough),
             None if guesses is None else guesses.astype(dtype),
@@ -120,7 +124,7 @@ def find_modes(
     rough: list[Peak] = []
     for peaks, is_improper, _, cost in results:
         target.cost += int(cost)
-        for k in range(peaks.num_found):
+        for k in np.flatnonzero(peaks.log_densities > -np.inf):
             parts = peaks.fits.loc[k], peaks.fits.factor[k], peaks.log_densities[k]
             peak = Peak(*(x.astype(float) for x in parts))
             is_lost = is_improper or np.abs(peak.position).max() > _FAR_AWAY
