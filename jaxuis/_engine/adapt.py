@@ -15,8 +15,11 @@ from jaxuis.proposals._search.component import Component
 from jaxuis.proposals._search.problem import Problem, repeat
 from jaxuis.proposals._search.search import Peaks
 
-_ANCHOR_WIDTH = 1.3  # over Laplace's, since too narrow a law costs more than too wide
-_DEFENSIVE_WIDTH = 2.5  # of a mixture's last component, which covers the tails
+# A component that stays at a mode is this much wider than Laplace's fit, since too
+# narrow a law costs more than too wide a one.
+_ANCHOR_WIDTH = 1.3
+# A mixture's last component is this much wider, so that it covers the tails.
+_DEFENSIVE_WIDTH = 2.5
 
 
 class Origin(NamedTuple):

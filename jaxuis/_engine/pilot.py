@@ -16,12 +16,14 @@ from jaxuis.diagnostics import _weights as rules
 from jaxuis.diagnostics._values import HEAVY_SHAPE
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 
-PILOT_BLOCKS = 32  # enough for a rough variance, at half of the shortest run
+# So many blocks give a rough variance, and cost a quarter of the shortest run.
+PILOT_BLOCKS = 32
 PILOT_SIZE = PILOT_BLOCKS * SET_SIZE  # particles from each component
-_RARELY = 1.2  # a `tail` for the loop, which leaves few lanes for the few suspects
-# Hill's estimates of a shape. A tail with no mean nearly always exceeds the first, and
-# in its outer third, where the estimate is noisier, the second. It all but never
-# misses the third.
+# Few problems need their tail fitted. This `tail` makes the loop give them few lanes.
+_RARELY = 1.2
+# These are limits on Hill's estimate of a Pareto shape. A tail with no mean nearly
+# always exceeds `_NO_MEAN`, and its outer third exceeds `_STILL_HEAVY`. If that third
+# exceeds only `_IN_DOUBT`, a larger pilot looks again.
 _NO_MEAN, _STILL_HEAVY, _IN_DOUBT = 0.65, 0.4, 0.3
 
 

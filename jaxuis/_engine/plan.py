@@ -14,19 +14,28 @@ from jaxuis.proposals._search.problem import Form
 from jaxuis.proposals._search.rays import SOLVER_REACH, ends_of_rays
 from jaxuis.proposals._search.search import Modes
 
-# With fewer, Student's t alone would put one mean in a million over 6 errors off.
+# With fewer replicates, Student's t alone would put one mean in a million over 6
+# standard errors off.
 MIN_REPLICATES = 64
-TYPICAL_BLOCKS = 2.1  # drawn by one replicate
-EXACT_DRAWS = 11_000  # 10,000, and room for the error in the posterior's own variance
-_VARIANCE_MARGIN = 1.6  # on a pilot's or a trial's variance, which is mostly too low
+# A replicate draws about this many blocks.
+TYPICAL_BLOCKS = 2.1
+# We promise the precision of 10,000 exact draws. The rest allows for the error in the
+# posterior's own variance.
+EXACT_DRAWS = 11_000
+# A pilot's variance is mostly too low, so a run is this much longer than it suggests.
+_VARIANCE_MARGIN = 1.6
 # A 95% interval from R replicates loses about skewness² / 4R of its coverage.
 _REPLICATES_PER_SQUARED_SKEW = 100
-_LONG_RUN = 8 * MIN_REPLICATES  # costs more than adapting and running a larger mixture
-_EFFECTIVE_PARTICLES = 8  # in a block; with fewer, the chains are slow to meet
-_UNREACHED = 0.25  # of the goal, or of f's variance: the most that a far tail may hold
-_RARE_MARGIN = 3  # on the variance from rare particles, which comes all at once
-# A particle whose weight times f, in standard deviations, is the first of these moves
-# its block by a quarter of one. With the second it moves a whole run by as much.
+# A longer run than this costs more than adapting and running a larger mixture.
+_LONG_RUN = 8 * MIN_REPLICATES
+# With fewer effective particles in a block, the chains are slow to meet.
+_EFFECTIVE_PARTICLES = 8
+# A tail that the run cannot reach may hold this share of the goal, or of f's variance.
+_UNREACHED = 0.25
+# The variance from rare particles comes all at once, so it counts this many times.
+_RARE_MARGIN = 3
+# A particle's term is its weight times f, in standard deviations. A large term moves
+# its block by a quarter of a standard deviation, and a huge one moves a whole run so.
 _LARGE_TERM, _HUGE_TERM = 8, 4096
 # Quasi-random blocks can be so even that all their error comes from events too rare for
 # a run to see. So noise is added to a mean, which moves it as much as this many of its

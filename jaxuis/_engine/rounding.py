@@ -17,7 +17,8 @@ from jaxuis._jax.memory import map_in_memory
 from jaxuis.diagnostics._rounding import Rounding, offset_in_cell
 from jaxuis.proposals._search.problem import Form, Problem
 
-_ORDER = 6  # of differences, which leave next to nothing of a smooth density
+# Differences of this order leave next to nothing of a smooth density, except noise.
+_ORDER = 6
 
 
 def against_float64(

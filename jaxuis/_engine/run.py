@@ -27,7 +27,7 @@ from jaxuis._kernels.lagged import run_chains
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 
-# Far beyond what a sound problem needs, and soon reached by a hopeless one.
+# A sound problem needs far fewer steps, and a hopeless one soon reaches these limits.
 LIMITS = Limits(max_steps=1000, max_redraws=200, has_head_start=False)
 FAILURES = {
     Status.INVALID_WEIGHT: Reason.INVALID_DENSITY,

@@ -15,7 +15,8 @@ from jaxuis.diagnostics._meetings import are_slow
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._search.problem import Form
 
-_OUTLIER_MARGIN = 2  # on an error that rests on one replicate, of a kind seen only once
+# An error that rests on one replicate is itself very uncertain, so it is doubled.
+_OUTLIER_MARGIN = 2
 
 
 class Answers(NamedTuple):

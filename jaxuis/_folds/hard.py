@@ -12,7 +12,7 @@ from jaxuis._many.shard import Shard
 from jaxuis._runs.progress import progress_bar
 from jaxuis._summaries.summaries import Table
 
-# For a fold that counts twice, which only the effective parameters need.
+# Only the effective number of parameters needs a fold counted twice, so this will do.
 _TWICE_ERROR = 0.05
 
 

@@ -14,7 +14,8 @@ from jaxuis._many.job import Shards
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.reasons import Reason
 
-_HARD_AT_ONCE = 4  # in a tile, since hard folds are few
+# Hard folds are few, so a tile holds only this many.
+_HARD_AT_ONCE = 4
 
 _WHOLE = (
     'The whole posterior has the fault "{0.label}", so no fold can be trusted. '

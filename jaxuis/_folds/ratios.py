@@ -26,9 +26,11 @@ from jaxuis._kernels.lagged import Move, Tally, run_chains
 from jaxuis._many.model import Model
 
 REPLICATES_AT_ONCE = 32  # half of the shortest run
-PIECES_AT_ONCE = 32  # of the draws that check the weights
+# The pilot draws this many pieces in one call.
+PIECES_AT_ONCE = 32
 _ORDERS = 1, 2, 4  # powers that give the effective sizes of a mean and of its variance
-_SOUND_TAIL = 20  # effective terms in the weights' own variance
+# The weights' own tail is sound if their variance has this many effective terms.
+_SOUND_TAIL = 20
 
 
 class Thresholds(NamedTuple):

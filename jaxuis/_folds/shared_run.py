@@ -14,12 +14,13 @@ from jaxuis._folds.ratios import PIECES_AT_ONCE, REPLICATES_AT_ONCE, Ratios, Thr
 from jaxuis._summaries.reasons import Reason
 from jaxuis.diagnostics._weights import check_weights
 
-_PILOT_DRAWS = 1500  # effective ones, with which to sort the folds
+# Sorting the folds takes this many effective draws.
+_PILOT_DRAWS = 1500
 _LARGEST_PILOT = 2**17  # particles
 # The logarithms' biases add up. They are corrected to first order, and even so may sum
 # to only this share of the goal.
 _BIAS = 0.1
-# The second is for fresh draws, which a fold near the first should pass.
+# Fresh draws have lower thresholds, so that a fold that was barely easy stays easy.
 _TO_SORT, _TO_KEEP = Thresholds(0.2, 10), Thresholds(0.08, 4)
 
 

@@ -17,7 +17,8 @@ from jaxuis._folds.shared_run import Pilot, run_pilot
 from jaxuis._many.job import Shards
 from jaxuis._summaries.reasons import Reason
 
-# Two estimates of log Z are of the same mass within this, and so many standard errors.
+# Two estimates of log Z are of the same mass if they differ by less than `_SAME_MASS`
+# plus `_SURE` standard errors.
 _SAME_MASS, _SURE = 0.02, 5
 
 

@@ -9,7 +9,8 @@ from jaxuis._jax import integers, trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.trees import PyTree
 
-_NUM_PROBES = 16  # of the pilot's draws, the heaviest
+# The look-ups are tried at this many of the pilot's heaviest draws.
+_NUM_PROBES = 16
 
 
 def check_integers(pilot: Pilot) -> list[str]:

@@ -21,10 +21,13 @@ from jaxuis._summaries.summary import Summary
 from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
 
 MIN_REPLICATES = 1024  # with fewer, a rare long meeting upsets the standard error
-_EFFECTIVE_PARTICLES = 32  # in a block: from here on, the coupling costs little
+# With this many effective particles in a block, the coupling costs little.
+_EFFECTIVE_PARTICLES = 32
 _MAX_PARTICLES = 512  # more independent particles gain nothing over more replicates
 _MAX_QUASI_PARTICLES = 4096  # the most that are drawn in one piece
-_SAFE_MARGIN = 8  # on the pilot's variance, with which no trial is needed
+# No trial is needed if the shortest run could bear this many times the pilot's
+# variance.
+_SAFE_MARGIN = 8
 # How many times less variance quasi-random points give: enough to be used, typically,
 # and at the very best.
 _LEAST_GAIN, _TYPICAL_GAIN, _BEST_GAIN = 1.25, 32, 1000

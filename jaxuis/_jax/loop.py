@@ -18,7 +18,8 @@ from jaxuis._jax.trees import PyTree
 
 State = TypeVar("State")
 
-# Typical of the coupling. They guide the number of lanes, and nothing else.
+# These are typical of the coupling's meeting times. They only guide the number of
+# lanes.
 _STEPS, _STEPS_AFTER_HEAD_START, _TAIL = 2.2, 0.2, 3.0
 
 

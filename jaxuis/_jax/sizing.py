@@ -24,7 +24,8 @@ class _Budget(NamedTuple):
 
 _LANE_BYTES = 512  # what a lane costs besides its arrays: moving its state, its keys
 
-# The CPU's suit its caches. An accelerator's are not measured: they aim to fill it.
+# The CPU's sizes suit its caches. An accelerator's are not measured: they aim to fill
+# it.
 _CPU = _Budget(2**14, 2**22, 2**19, 2**23, 2**29, 2**17, 2**26, 2)
 _ACCELERATOR = _Budget(2**28, 2**28, 2**24, 2**29, 2**33, 2**20, 2**30, math.inf)
 

@@ -135,7 +135,8 @@ def _converted_arrays() -> list[np.ndarray]:
     """The float64 arrays of which JAX may hold a float32 copy.
 
     While any trace holds that copy, JAX hands it out in place of the array, even to a
-    trace in float64. It remembers the array by a weak reference.
+    trace in float64. It remembers the array by a weak reference, and has no public way
+    back to it. Without this search, data that float32 cannot hold would go unnoticed.
     """
     targets = (item() for item in gc.get_objects() if type(item) is weakref.ref)
     return [x for x in targets if type(x) is np.ndarray and x.dtype == np.float64]

@@ -32,9 +32,12 @@ from jaxuis.proposals._search import rays
 from jaxuis.proposals._search.problem import Form, Problem
 from jaxuis.proposals._search.search import Modes, search
 
-MAX_COMPONENTS = 16  # every draw is weighed under each one
-_CHUNK = 80  # replicates that are run at once, for each problem of a tile
-_FEWEST_DRAWS = 64  # that bound the error of rounding
+# Every draw is weighed under each component, so more would be slow.
+MAX_COMPONENTS = 16
+# A tile runs this many replicates at once, for each of its problems.
+_CHUNK = 80
+# So many draws are enough to bound the error of rounding.
+_FEWEST_DRAWS = 64
 
 
 class Tile(NamedTuple):

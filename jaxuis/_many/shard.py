@@ -45,8 +45,11 @@ _ATTEMPTS = [
     for k in (1, 4, MAX_COMPONENTS)
 ]
 _QUICK = Attempt(np.int32(1), np.int32(1), np.True_, np.False_)
-_LONGEST_CALL = 2048  # replicates times components, for each problem of a tile
-_NEGLIGIBLE = 0.25  # a rounding error, in standard errors, to which it would add 3%
+# One call runs about this many replicates times components for each problem, so that
+# Ctrl-C never waits long.
+_LONGEST_CALL = 2048
+# A rounding error of so many standard errors would add only 3% to them.
+_NEGLIGIBLE = 0.25
 _subkey = jax.jit(subkey)
 
 

@@ -226,3 +226,14 @@ def test_a_fit_that_misses_a_funnels_neck_warns_on_ten_keys():
     sizes = {"num_replicates": 64, "num_particles": 32}
     summary = uis.evidence(KEY, log_density, looks_sound, **sizes)
     assert any("neck of a funnel" in text for text in summary.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_start_at_a_mode_with_no_mass_does_no_harm():
+    def log_density(x):
+        return jnp.logaddexp(-(x**2) / 2, -5000 - (x - 500) ** 2 / 2)
+
+    options = {"other_starts": [500.0], "search_modes": False}
+    (mode,) = proposals.fit(KEY, log_density, 0.0, **options).info.modes
+    assert abs(mode.position) < 0.01

@@ -23,11 +23,12 @@ from jaxuis.proposals._laplace.newton import curvature_of
 from jaxuis.proposals._search.problem import Form, Problem
 from jaxuis.proposals._search.search import Effort, search
 
-_EFFORT = Effort(
-    num_climbs=64, num_steps=40
-)  # one problem can afford more than a batch
+# One problem can afford a longer search than each of a batch can.
+_EFFORT = Effort(num_climbs=64, num_steps=40)
 _MAX_MODES = 128  # this only bounds the time
-_CHEAP_BYTES = 4096  # in a density's largest array; a search then takes milliseconds
+# If a density's largest array is no larger than this, a search takes milliseconds.
+_CHEAP_BYTES = 4096
+_LIGHTEST = 16  # in log mass below the heaviest: 10⁻⁷, which no run could resolve
 _FAR_AWAY = 1e10  # a search that ends beyond this was running off to infinity
 
 
@@ -132,8 +133,14 @@ def find_modes(
             is_new = all(other.squares(peak.position) > 1 for other in kind)
             if is_new and not (is_lost and kind is rough):
                 kind.append(peak)
-    by_mass = (sorted(x, key=lambda peak: -peak.log_mass) for x in (smooth, rough))
-    return Found(target, next(by_mass), next(by_mass), any(x[2] for x in results))
+    is_unfinished = any(result[2] for result in results)
+    return Found(target, _heaviest(smooth), _heaviest(rough), is_unfinished)
+
+
+def _heaviest(peaks: list[Peak]) -> list[Peak]:
+    """Sorted by mass. Another start may have led to one that has next to none."""
+    peaks = sorted(peaks, key=lambda peak: -peak.log_mass)
+    return [x for x in peaks if x.log_mass > peaks[0].log_mass - _LIGHTEST]
 
 
 def _search(

@@ -17,12 +17,16 @@ from jaxuis._jax.trees import matmul
 from jaxuis.proposals._search.component import Component
 from jaxuis.proposals._search.problem import Form, Problem
 
-_NUM_RADII = 16  # on a ray; each costs an evaluation
-_MOST_CONES = 256  # each dimension past three halves what a ray can hit
-# A ray ends at the further of these: in the mode's scales, or in units of 1 + |x|.
+# Each ray has this many points, at which the density is evaluated.
+_NUM_RADII = 16
+# More rays would gain little, as each further dimension halves what one can hit.
+_MOST_CONES = 256
+# A ray reaches so many of the mode's scales, or so many times 1 + |x| if that is more.
 _RELATIVE_REACH, _ABSOLUTE_REACH = 3000, 30
-SOLVER_REACH = 20  # in the mode's scales; further out, a solver could take for ever
-_NEAREST = 2  # in the mode's scales; nearer in, the draws themselves are dense
+# Behind a fence, a ray ends after this many of the mode's scales.
+SOLVER_REACH = 20
+# A ray begins this many scales out, since nearer in the draws themselves are dense.
+_NEAREST = 2
 # The radii begin as if the last were only exp(this) times the first. So they are close
 # together nearby, where a narrow mode is most likely, and far apart at the end.
 _NEAR_SPAN = 2.5

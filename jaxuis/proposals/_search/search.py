@@ -27,16 +27,25 @@ from jaxuis.proposals._search.component import Component
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 from jaxuis.proposals._search.rays import Rays
 
-_NEWTON_STEPS = 30  # from the end of a climb, which is already near a mode
-_MAX_DEAD_ENDS = 4  # climbs from one mode that may lead Newton's method to nothing new
-_UNCOVERED = 20  # the weight at a mode, over the mean weight, if no component is there
-_WORTH_COVERING = 1e-5  # of the mass: a tenth of what a long run could resolve
-_MAX_ROUGH = 4  # peaks that Newton's method could not confirm; more make a ridge
-_PROBES = 7.0 ** np.arange(-8, 8)  # distances at which to look along a peak's axes
-_ON_THE_WAY = np.array([0.03, 0.2, 0.5, 0.8])  # to another peak, in search of a valley
+# A climb ends near a mode, so Newton's method needs few steps from there.
+_NEWTON_STEPS = 30
+# The climbs from one mode are dropped once this many have led to nothing new.
+_MAX_DEAD_ENDS = 4
+# A mode is missed if the weight there is this many times the mean weight.
+_UNCOVERED = 20
+# A mode with a smaller share of the mass is ignored, as no run could resolve it.
+_WORTH_COVERING = 1e-5
+# More peaks than this, which Newton's method could not confirm, make a ridge.
+_MAX_ROUGH = 4
+# The density is read at these distances along each of a peak's axes.
+_PROBES = 7.0 ** np.arange(-8, 8)
+# A valley is looked for at these fractions of the way to another peak.
+_ON_THE_WAY = np.array([0.03, 0.2, 0.5, 0.8])
 _LEVEL = 0.5  # log densities that differ by less count as equal
-_RIDGE = 1000  # in a peak's widths, over which no proper density would stay level
-_APART = 9  # a squared distance from a peak, beyond which another is not the same
+# No proper density stays level for this many of a peak's widths.
+_RIDGE = 1000
+# Beyond this squared distance from a peak, another one is not the same.
+_APART = 9
 _SLOWEST_FALL = 1.8  # a density must fall as this power of the distance, or faster
 
 
