@@ -22,7 +22,8 @@ _LAST_STEP, _SETTLED = 0.7, 0.4  # a score and a change, from which one step is 
 _HESSIAN_ERROR = 0.4  # with more, the steps would stray, so the next takes more draws
 _NEAR = 10  # a score above which that is not worth it
 _MOST_BLOCKS = 32  # bounds a step's time; the optimum measures the Hessian again
-_DISTANCES = 3, -3, 6, -6, 12, -12, 24, -24  # in reaches, from the start
+# A parameter on a plateau is tried this many of its longest steps away from its start.
+_DISTANCES = 3, -3, 6, -6, 12, -12, 24, -24
 _TIED = 0.05  # a difference of log likelihoods that is none to speak of
 _KEPT_PROMISE = 0.3  # a step that gains a smaller share may have leapt over the peak
 _SHRINK = 0.3  # of a step that is refused

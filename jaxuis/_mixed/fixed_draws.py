@@ -20,7 +20,8 @@ from jaxuis._many.programs import Programs, in_float64
 from jaxuis._many.shard import Proposals, Shard, stretches
 from jaxuis.proposals._search.component import Component
 
-_SETS_FOR_EACH = 4  # problem of a tile, in one call; a step of the climb needs no more
+# One call takes this many sets for each problem of a tile, as a step needs no more.
+_SETS_FOR_EACH = 4
 _AT_ONCE = 2**17  # particles that the host holds
 
 
