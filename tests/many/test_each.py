@@ -184,8 +184,8 @@ def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkey
     def lower_for_a_million():
         model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)
         item = (np.zeros(12, "f"),), np.int32(12)
-        assert programs.Programs(model, item, 59).tile_size == 64
-        made = programs.Programs(model, item, 10**6)
+        assert programs.Programs(model, item, 59, None).tile_size == 64
+        made = programs.Programs(model, item, 10**6, None)
         assert made.tile_size >= 4096
         own = np.uint32(0), item, model.start
         numbers, items, starts = jax.tree.map(

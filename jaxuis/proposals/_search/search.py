@@ -240,7 +240,8 @@ def _fit(problem: Problem, start: Array, limit: Array) -> tuple[Peaks, Array]:
     steps = jnp.argmax(is_falling & (masses > -jnp.inf), axis=1)
     widths = jnp.where(is_smooth, 1, probes[steps])
     # A search that ends on the edge of the support may round to just outside it.
-    best = jnp.where(logs[0] > -jnp.inf, 0, 1 + jnp.argmax(logs[1:]))
+    has_stepped_out = (logs[0] == -jnp.inf) & (logs[1] > -jnp.inf)
+    best = jnp.where(has_stepped_out, jnp.argmax(logs), logs[0] == -jnp.inf)
     top, loc = logs[best], points[:, best]
     # A spike of the density holds no mass, so the height is taken beside it.
     beside = jnp.take_along_axis(along, steps[:, None], axis=1).min() + 1
