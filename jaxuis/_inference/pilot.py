@@ -14,6 +14,7 @@ from jaxuis._blocks.distributions import as_proposal
 from jaxuis._blocks.records import (
     AnyProposal,
     LogDensity,
+    Proposal,
     PyTree,
     Status,
     TestFunction,
@@ -34,6 +35,7 @@ from jaxuis.diagnostics._normalisation import check_normalisation
 from jaxuis.diagnostics._values import InParts, check_values
 from jaxuis.proposals._distributions.elliptical import is_one_ready_law
 from jaxuis.proposals._distributions.quasi import is_ready_density
+from jaxuis.proposals._search.problem import needs_fence
 
 # The second of each pair applies if memory holds no more.
 _DRAWS, _MIN_DRAWS = 32_768, 1024  # a Pareto k from the first has an error near 0.06
@@ -41,6 +43,7 @@ _BLOCKS, _MIN_BLOCKS = 1024, 128  # as many as the shortest run has replicates
 _FIRST_SIZE, _MAX_SIZE = 32, 4096  # of a block from a `WeightedProposal`
 # A particle that costs this much is worth many plain ones, so blocks start smaller.
 _COSTLY, _FIRST_COSTLY_SIZE = 16, 2
+_MOST_PROBED = 300  # coordinates; with more, a search costs more than the run
 _EVEN_BLOCKS = 0.85  # their effective share, from which the chains meet quickly
 
 
@@ -105,6 +108,24 @@ class Pilot(NamedTuple):
     def log_z(self) -> float:
         """The log of its mean weight."""
         return weights.log_mean_on_host(self.log_weights)
+
+    @property
+    def may_probe(self) -> bool:
+        """Whether the density may be read far from the draws.
+
+        The user's own kind of proposal may keep to a support outside which the density
+        means nothing. And a wild point could hang a density that needs a fence.
+        """
+        proposal, sampler = self.problem.proposal, self.sampler
+        return (
+            isinstance(proposal, Proposal)
+            and is_ready_density(proposal.log_prob)
+            and sum(x.size for x in jax.tree.leaves(sampler.example())) <= _MOST_PROBED
+            and not needs_fence(sampler.log_density)
+        )
+
+    def f_in_parts(self, particles: PyTree) -> InParts:
+        return _f_in_parts(self.sampler, particles)
 
 
 def run_pilot(

@@ -22,6 +22,7 @@ from jaxuis._engine.plan import TYPICAL_BLOCKS
 from jaxuis._estimators.coupling import mean_of_f
 from jaxuis._estimators.log_normalizer import log_z
 from jaxuis._inference import remedies
+from jaxuis._inference.far_tail import far_tail_warning
 from jaxuis._inference.integers import check_integers
 from jaxuis._inference.pilot import Pilot, Problem, run_pilot
 from jaxuis._inference.planning import (
@@ -200,6 +201,7 @@ class Procedure:
             summary,
             _notes=(
                 *pilot_warnings(as_vector(summary.standard_error)),
+                *far_tail_warning(pilot, summary, quantity.is_log_z),
                 *notes,
                 *summary._notes,
             ),

@@ -24,7 +24,6 @@ from jaxuis.proposals._distributions.quasi import is_convertible, is_ready_densi
 from jaxuis.proposals._search.problem import needs_fence
 from jaxuis.proposals._search.search import is_missed
 
-_LARGEST_SEARCH = 300  # coordinates; with more, the Hessians cost more than the run
 _SHARE_AT_MODES = 0.5  # neither the draws nor Laplace's fits know the true shares
 _STILL_FINDING = (
     "The search for modes that the draws missed was still finding new ones when it "
@@ -44,12 +43,7 @@ class Remedy(NamedTuple):
 def for_missed_modes(
     rng: np.random.Generator, pilot: Pilot, may_change: bool
 ) -> Remedy:
-    """Search as `fit` does, unless it has, or the weights already give a warning.
-
-    The user's own kind of proposal may keep to a support outside which the density
-    means nothing, so the search is only for a ready one. Nor is it for a density that
-    needs a fence, which the search's wild points could hang.
-    """
+    """Search as `fit` does, unless it has, or the weights already give a warning."""
     (log_density, proposal, _), sampler = pilot.problem, pilot.sampler
     if not (isinstance(proposal, Proposal) and is_ready_density(proposal.log_prob)):
         return Remedy()
@@ -63,15 +57,16 @@ def for_missed_modes(
             return Remedy(warnings=tuple(found))
     elif pilot.weights.warnings or isinstance(proposal.info, FitInfo):
         return Remedy()
-    best = trees.take(pilot.particles, np.argmax(pilot.log_weights, keepdims=True))
-    start = as_vector(best)
-    if needs_fence(sampler.log_density) or len(start) > _LARGEST_SEARCH:
+    if not pilot.may_probe:
         return Remedy()
 
+    best = trees.take(pilot.particles, np.argmax(pilot.log_weights, keepdims=True))
     target = _flat_target(rng, pilot)
-    search = modes.find_modes(target, [start])
+    search = modes.find_modes(target, [as_vector(best)])
     search = dataclasses.replace(search, peaks=search.peaks + search.rough)
     notes = [_STILL_FINDING] if search.is_unfinished else []
+    if search.is_unbounded:
+        return Remedy(None, (modes.UNBOUNDED,), target.cost)
     if not search.peaks:
         return Remedy(cost=target.cost)
 

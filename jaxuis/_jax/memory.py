@@ -25,6 +25,7 @@ def map_in_memory(function: Closure, items: PyTree) -> PyTree:
     count, width = trees.length(items), num_at_once(function, items)
     if width == count:
         return jax.vmap(function)(items)
+    # `lax.map(batch_size=)` would compile the function again for the last, short row.
     row = _forgetful(jax.vmap(function))
     outputs = jax.lax.map(row, trees.in_rows(items, width))
     return trees.take(trees.merge_axes(outputs), slice(count))

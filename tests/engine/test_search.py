@@ -88,6 +88,51 @@ def test_estimate_flags_a_mean_that_does_not_exist_on_ten_keys():
         assert "check that the mean exists" in found.warnings[0]
 
 
+def contaminated(log_height, scale):
+    """A normal with a low, wide shoulder along its first axis; flat if infinite."""
+
+    def log_density(x):
+        shoulder = log_height - (x[0] / scale) ** 2 / 2
+        return jnp.logaddexp(-(x[0] ** 2) / 2, shoulder) - x[1] ** 2 / 2
+
+    return log_density
+
+
+def test_estimate_and_fit_flag_a_target_with_a_floor():
+    log_density, start = contaminated(-14, np.inf), jnp.zeros(2)
+    for f in [(), (lambda x: x[1],)]:
+        assert "improper" in after_laplace(KEY, log_density, start, *f).warnings[0]
+    with pytest.warns(UserWarning, match="improper"):
+        proposal = uis.proposals.fit(KEY, log_density, start)
+    assert "improper" in uis.estimate(KEY, log_density, proposal).warnings[0]
+
+
+def test_a_tail_beyond_the_draws_is_flagged_only_where_it_moves_a_mean_on_ten_keys():
+    def f(x):
+        return {"far": x[0] ** 2, "near": x[1] ** 2}
+
+    # The shoulder has 8e-5 of the mass, and adds 0.83 to the first mean.
+    log_density = contaminated(-14, 100)
+    for key in jax.random.split(KEY, 10):
+        found = after_laplace(key, log_density, jnp.zeros(2), f)
+        assert "far tail" in found.warnings[0] and "near" not in found.warnings[0]
+    wide = uis.proposals.mixture(
+        [uis.proposals.student_t(jnp.zeros(2), jnp.array([s, 1.0])) for s in (1, 100)]
+    )
+    found = uis.estimate(KEY, log_density, wide, f)
+    share = 1 / (1 + np.exp(14) / 100)
+    error = found.mean["far"] - (1 - share + share * 100**2)
+    assert abs(error) < TOLERANCE * found.standard_error["far"] and not found.warnings
+
+
+def test_evidence_flags_mass_beyond_the_draws_on_ten_keys():
+    def log_density(x):  # a hundredth of the mass is spread over a wide disc
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 0, 500).sum() - 4.6)
+
+    for key in jax.random.split(KEY, 10):
+        assert after_laplace(key, log_density, jnp.zeros(2)).warnings
+
+
 def with_a_loop(log_likelihood):
     """The same density, through a `while_loop` that takes no time."""
 

@@ -152,7 +152,7 @@ def fit(
             target, first, at_modes, max_rounds, max_components, advance
         )
         draws, tails = with_safe_tails(target, candidate)
-    report, caveats = diagnose(target, draws, tails, on_nan, not search.is_unfinished)
+    report, caveats = diagnose(target, draws, tails, on_nan, search)
     report = dataclasses.replace(report, modes=search.modes())
     sizes = num_rounds, candidate.core.num_components, draws.proposal.df
     info = FitInfo(report, target.cost, *sizes, bool(search.peaks))

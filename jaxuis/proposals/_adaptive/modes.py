@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxuis.proposals._adaptive.target import Target
 from jaxuis.proposals._distributions.elliptical import Elliptical, default_df
 from jaxuis.proposals._laplace.newton import curvature_of
 from jaxuis.proposals._search.problem import Form, Problem
-from jaxuis.proposals._search.search import Effort, search
+from jaxuis.proposals._search.search import Effort, Modes, search
 
 # One problem can afford a longer search than each of a batch can.
 _EFFORT = Effort(num_climbs=64, num_steps=40)
@@ -30,6 +30,11 @@ _MAX_MODES = 128  # this only bounds the time
 _CHEAP_BYTES = 4096
 _LIGHTEST = 16  # in log mass below the heaviest: 10⁻⁷, which no run could resolve
 _FAR_AWAY = 1e10  # a search that ends beyond this was running off to infinity
+UNBOUNDED = (
+    "The density does not fall away in some direction, or hardly does. So the target "
+    "may be improper, and then no estimate means anything. Use a proper prior, and put "
+    "no floor under the likelihood."
+)
 
 
 class Mode(NamedTuple):
@@ -70,12 +75,14 @@ class Found:
     Attributes:
         rough: Peaks that Newton's method could not confirm, as at a kink or a bound.
         is_unfinished: Whether it was still finding new modes when it ended.
+        is_unbounded: Whether the density fails to fall in some direction.
     """
 
     target: Target
     peaks: list[Peak]
     rough: list[Peak]
     is_unfinished: bool
+    is_unbounded: bool
 
     def shares(self) -> np.ndarray:
         return special.softmax([peak.log_mass for peak in self.peaks])
@@ -123,18 +130,22 @@ def find_modes(
 
     smooth: list[Peak] = []
     rough: list[Peak] = []
-    for peaks, is_improper, _, cost in results:
-        target.cost += int(cost)
+    for found in results:
+        peaks = found.peaks
+        target.cost += int(found.cost)
         for k in np.flatnonzero(peaks.log_densities > -np.inf):
             parts = peaks.fits.loc[k], peaks.fits.factor[k], peaks.log_densities[k]
             peak = Peak(*(x.astype(float) for x in parts))
-            is_lost = is_improper or np.abs(peak.position).max() > _FAR_AWAY
+            is_lost = found.is_improper or np.abs(peak.position).max() > _FAR_AWAY
             kind = rough if peaks.is_rough[k] else smooth
             is_new = all(other.squares(peak.position) > 1 for other in kind)
             if is_new and not (is_lost and kind is rough):
                 kind.append(peak)
-    is_unfinished = any(result[2] for result in results)
-    return Found(target, _heaviest(smooth), _heaviest(rough), is_unfinished)
+    is_unfinished = any(found.is_unfinished for found in results)
+    is_unbounded = any(found.is_unbounded for found in results)
+    return Found(
+        target, _heaviest(smooth), _heaviest(rough), is_unfinished, is_unbounded
+    )
 
 
 def _heaviest(peaks: list[Peak]) -> list[Peak]:
@@ -150,7 +161,7 @@ def _search(
     start: Array,
     is_thorough: Array,
     guesses: Array | None,
-) -> tuple[Any, ...]:
+) -> Modes:
     problem = Problem(density, hoist(lambda x: (density(x), x[:0]), start), form)
     found = search(problem, start, most, is_thorough, False, _EFFORT, guesses)
-    return found.peaks, found.is_improper, found.is_unfinished, found.cost
+    return found._replace(rays=None)  # type: ignore[arg-type]

@@ -13,6 +13,7 @@ from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._model import model_warnings
 from jaxuis.diagnostics._weights import is_too_uneven
 from jaxuis.proposals._adaptive import mixtures
+from jaxuis.proposals._adaptive.modes import UNBOUNDED, Found
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.survey import Survey
 from jaxuis.proposals._adaptive.tails import SAFE_WEIGHT
@@ -26,7 +27,7 @@ _HARMFUL = 2e-3  # a run with default settings would
 
 
 def diagnose(
-    target: Target, draws: Draws, tails: Survey, on_nan: str, has_all_modes: bool
+    target: Target, draws: Draws, tails: Survey, on_nan: str, search: Found
 ) -> tuple[WeightReport, Caveats]:
     """The state of the weights, and what later estimates must know."""
     log_weights = draws.log_weights()
@@ -36,7 +37,9 @@ def diagnose(
         *_lost_mass_warnings(tails, on_nan),
         *model_warnings(target.log_density, target.particle(draws.points), log_weights),
     ]
-    if not has_all_modes:
+    if search.is_unbounded:
+        biases.append(UNBOUNDED)
+    if search.is_unfinished:
         biases.append(
             "proposals.fit was still finding new modes when its search ended, so it "
             "has probably missed some. Remove the target's symmetries, by an "

@@ -6,7 +6,7 @@ the mass that a run is too short to reach.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,16 +67,26 @@ def ends_of_rays(size: int) -> np.ndarray:
 
 
 def cast(problem: Problem, mode: Component) -> Rays:
-    """In all directions, and also along each axis.
+    """The density and f at the points of `lay_out`."""
+    points, log_volumes, log_radii = lay_out(mode, problem.form.fence)
+    logs, values = problem.at(points)
+    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
+    return Rays(points, logs, values, log_volumes, log_radii)
 
-    The first kind are cones that together fill the space. One parameter's long tail is
-    too thin for a cone to hit, so the second kind are tubes.
+
+def lay_out(mode: Component, fence: bool) -> tuple[Any, Any, Any]:
+    """The points, log volumes and log radii of `Rays`, in NumPy or JAX.
+
+    Rays go in all directions, and also along each axis. The first kind are cones that
+    together fill the space. One parameter's long tail is too thin for a cone to hit, so
+    the second kind are tubes.
     """
-    size, dtype = problem.form.size, problem.form.dtype
+    size, dtype, xp = len(mode.loc), mode.loc.dtype, mode.loc.__array_namespace__()
     cones, axes = _directions(size).astype(dtype), _axes(size).astype(dtype)
-    conditional_scales = 1 / jnp.linalg.norm(mode.inverse_factor, axis=0)
-    steps = jnp.hstack(
-        [matmul(mode.factor, cones.T), conditional_scales[:, None] * axes.T]
+    conditional_scales = 1 / xp.linalg.norm(mode.inverse_factor, axis=0)
+    product = np.matmul if xp is np else matmul
+    steps = xp.hstack(
+        [product(mode.factor, cones.T), conditional_scales[:, None] * axes.T]
     )
     # At r steps, a ray stands for the area exp(log_area) r^(power - 1).
     sphere = math.log(2) + size / 2 * math.log(math.pi * size) - math.lgamma(size / 2)
@@ -86,12 +96,12 @@ def cast(problem: Problem, mode: Component) -> Rays:
     ]
     log_areas, powers = np.repeat(np.array(kinds, dtype), [len(cones), len(axes)], 0).T
 
-    lengths = jnp.linalg.norm(steps / (1 + jnp.abs(mode.loc))[:, None], axis=0)
-    reach = jnp.maximum(_ABSOLUTE_REACH / lengths, _RELATIVE_REACH)
-    if problem.form.fence:
-        reach = jnp.full_like(reach, SOLVER_REACH)
-    span = jnp.log(reach / _NEAREST)[:, None]
-    near = jnp.minimum(span, _NEAR_SPAN)
+    lengths = xp.linalg.norm(steps / (1 + xp.abs(mode.loc))[:, None], axis=0)
+    reach = xp.maximum(_ABSOLUTE_REACH / lengths, _RELATIVE_REACH)
+    if fence:
+        reach = xp.full_like(reach, SOLVER_REACH)
+    span = xp.log(reach / _NEAREST)[:, None]
+    near = xp.minimum(span, _NEAR_SPAN)
     # Staggered by the golden ratio, so that neighbours fill each other's gaps.
     offsets = (np.arange(len(powers)) // 2 + 1) * (5**0.5 - 1) / 2 % 1
     t = ((np.arange(_NUM_RADII) + offsets[:, None]) / _NUM_RADII).astype(dtype)
@@ -99,12 +109,9 @@ def cast(problem: Problem, mode: Component) -> Rays:
     gaps = (near + 4 * (span - near) * t**3) / _NUM_RADII
     log_volumes = (log_areas + mode.log_det)[:, None] + powers[:, None] * log_radii
 
-    moves = steps[..., None] * jnp.exp(log_radii)[None]
+    moves = steps[..., None] * xp.exp(log_radii)[None]
     points = mode.loc[:, None] + moves.reshape(size, -1)
-    logs, values = problem.at(points)
-    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-    volumes = log_volumes + jnp.log(gaps)
-    return Rays(points, logs, values, volumes.ravel(), log_radii.ravel())
+    return points, (log_volumes + xp.log(gaps)).ravel(), log_radii.ravel()
 
 
 def dips(rays: Rays, top: Array, count: int) -> Array:

@@ -92,16 +92,22 @@ class Modes(NamedTuple):
     Attributes:
         peaks: The heaviest first.
         rays: Those from the heaviest.
-        is_improper: Whether the density fails to fall in some direction.
+        is_unbounded: Whether the density fails to fall along an axis of some peak.
+        is_ridge: Whether it has many peaks that Newton's method could not confirm.
         is_unfinished: Whether the search ran out of places for new modes.
         cost: Evaluations along rays and climbs.
     """
 
     peaks: Peaks
     rays: Rays
-    is_improper: Array
+    is_unbounded: Array
+    is_ridge: Array
     is_unfinished: Array
     cost: Array
+
+    @property
+    def is_improper(self) -> Array:
+        return self.is_unbounded | self.is_ridge
 
 
 class _Search(NamedTuple):
@@ -166,9 +172,9 @@ def search(
         _first_state(form, start, places, num_climbs),
     )
     peaks = _worth_keeping(form, end.peaks, keeps_light)
-    is_improper = end.is_unbounded | (end.peaks.is_rough.sum() > _MAX_ROUGH)
+    faults = end.is_unbounded, end.peaks.is_rough.sum() > _MAX_ROUGH
     cost = end.num_surveyed * (len(end.rays.log_radii) + num_climbs * effort.num_steps)
-    return Modes(peaks, end.rays, is_improper, end.num_found == places, cost)
+    return Modes(peaks, end.rays, *faults, end.num_found == places, cost)
 
 
 def is_missed(log_weights: Any, log_masses: Any) -> Any:
