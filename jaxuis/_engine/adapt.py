@@ -11,7 +11,7 @@ from jaxuis._blocks import weights
 from jaxuis._engine.mixtures import SET_SIZE, Draws, Mixture
 from jaxuis._jax import trees
 from jaxuis.proposals._adaptive.refine import match, particles_for
-from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.problem import Problem, repeat
 from jaxuis.proposals._search.search import Peaks
 

@@ -21,9 +21,9 @@ from jaxuis._blocks import sobol, weights
 from jaxuis._jax import trees
 from jaxuis._jax.keys import threefry
 from jaxuis._jax.memory import call_unfused
+from jaxuis.proposals._distributions.component import Component, squared_lengths
 from jaxuis.proposals._distributions.quasi import standard_normals
 from jaxuis.proposals._distributions.radius import radius
-from jaxuis.proposals._search.component import Component, squared_lengths
 from jaxuis.proposals._search.problem import Problem, repeat
 
 SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance

@@ -13,7 +13,7 @@ from jaxuis._jax.closures import vary_like
 from jaxuis._jax.loop import while_loop
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.diagnostics import _weights as rules
-from jaxuis.diagnostics._values import HEAVY_SHAPE
+from jaxuis.diagnostics._tails import judge_tail, num_largest
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 
 # So many blocks give a rough variance, and cost a quarter of the shortest run.
@@ -21,10 +21,6 @@ PILOT_BLOCKS = 32
 PILOT_SIZE = PILOT_BLOCKS * SET_SIZE  # particles from each component
 # Few problems need their tail fitted. This `tail` makes the loop give them few lanes.
 _RARELY = 1.2
-# These are limits on Hill's estimate of a Pareto shape. A tail with no mean nearly
-# always exceeds `_NO_MEAN`, and its outer third exceeds `_STILL_HEAVY`. If that third
-# exceeds only `_IN_DOUBT`, a larger pilot looks again.
-_NO_MEAN, _STILL_HEAVY, _IN_DOUBT = 0.65, 0.4, 0.3
 
 
 class Pilot(NamedTuple):
@@ -173,45 +169,19 @@ def _findings(
 def _judge_tail(
     terms: Array, squares: Array, is_judged: Array, is_of_f: Array
 ) -> tuple[Array, Array]:
-    """Whether the terms' variance looks infinite, and whether it is at least in doubt.
-
-    The rules are those of `check_weights`. For f the largest term is left out, and the
-    tail must be heavy further out too, since a fluke or a step is no tail.
-    """
-    longest = int(rules.default_tail_length(PILOT_SIZE))
-    matters = rules.TAIL_SHARE_THAT_MATTERS * squares
+    """`judge_tail`, for those of a batch whose tails could matter."""
+    longest = num_largest(PILOT_SIZE)
 
     def judge(_: Any) -> Any:
         # XLA has a quick kernel for `top_k`, but only if the indexes are used.
-        count, top = (
-            jnp.count_nonzero(terms),
-            terms[jax.lax.top_k(terms, longest + 2)[1]],
-        )
-        length = jnp.maximum(rules.default_tail_length(count, jnp), rules.MIN_TAIL)
-        in_tail = jnp.sum(top**2, where=jnp.arange(len(top)) < length)
-        top = jnp.where(is_of_f, top[1:], top[:-1]) / top[0]
-        shape = rules.shape_of_tail(jnp, top, length)
-        power = _hill(top, length)
-        further = _hill(top, jnp.maximum(length // 3, rules.MIN_TAIL))
-        of_f = ((shape > HEAVY_SHAPE) | (power > _NO_MEAN)) & (further > _STILL_HEAVY)
-        is_heavy = jnp.where(is_of_f, of_f, shape > 0.5)
-        counts = (in_tail > matters) & (count > rules.MIN_TAIL)
-        return (
-            jnp.bool_(False),
-            counts & is_heavy,
-            counts & is_of_f & (further > _IN_DOUBT),
-        )
+        top = terms[jax.lax.top_k(terms, longest)[1]]
+        found = judge_tail(top, jnp.count_nonzero(terms), squares, is_of_f)
+        return jnp.bool_(False), *found
 
     # Any level gives a bound on the tail's share, with no sorting. A loop of one turn
     # or none then spares most of a batch the fit.
     level = squares / (3 * longest)
     bound = longest * level + jnp.maximum(terms**2 - level, 0).sum()
-    is_suspect = is_judged & ~(bound <= matters)
+    is_suspect = is_judged & ~(bound <= rules.TAIL_SHARE_THAT_MATTERS * squares)
     first = is_suspect, jnp.bool_(False), jnp.bool_(False)
     return while_loop(lambda state: state[0], judge, first, tail=_RARELY)[1:]
-
-
-def _hill(top: Array, length: Array) -> Array:
-    """Hill's estimate of a Pareto shape, which is the more precise for a pure power."""
-    logs = jnp.log(top / top[length])
-    return jnp.mean(logs, where=jnp.arange(len(top)) < length)

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks import weights
 from jaxuis._engine.adapt import Adapted, Origin
 from jaxuis._engine.mixtures import Draws
 from jaxuis._jax import trees
 from jaxuis._jax.closures import Closure
 from jaxuis._jax.memory import map_in_memory
-from jaxuis.diagnostics._rounding import Rounding, offset_in_cell
+from jaxuis.diagnostics._rounding import Rounding, compare, offset_in_cell
 from jaxuis.proposals._search.problem import Form, Problem
 
 # Differences of this order leave next to nothing of a smooth density, except noise.
@@ -34,25 +33,13 @@ def against_float64(
     logs, values = map_in_memory(exact, moved.T)
     draws, origin = jax.tree.map(lambda x: x.astype(float), (draws, origin))
 
-    rounded = jnp.where(draws.log_weights < jnp.inf, draws.log_weights, -jnp.inf)
-    gaps = logs - draws.log_densities
-    gaps = jnp.where(jnp.isfinite(gaps), gaps, 0)  # as at the edge of the support
-    # In float32, an underflow can cut off a tail.
-    is_lost = (rounded == -jnp.inf) & jnp.isfinite(logs)
-    true = jnp.where(is_lost, logs - origin.log_z - draws.log_q, rounded + gaps)
-    shares, true_shares = weights.normalize(rounded), weights.normalize(true)
-    spread = jnp.sqrt(shares @ (gaps - shares @ gaps) ** 2)
-
-    narrow = jnp.where(jnp.isfinite(draws.values), draws.values, 0).T
-    values, centre = jnp.where(jnp.isfinite(values), values, narrow), shares @ narrow
-    terms = shares[:, None] * (narrow - centre[None])
-    terms = (terms - true_shares[:, None] * (values - centre[None])) / origin.unit[None]
-    changes = true_shares - shares
-    of_log_z = weights.log_mean(rounded) - weights.log_mean(true)
-    bounds = 2 * jnp.abs(terms).sum(axis=0), abs(of_log_z) + jnp.abs(changes).sum()
-    noise = jnp.linalg.norm(form.answers(terms, changes), axis=0)
-    errors = form.answers(terms.sum(axis=0), of_log_z)
-    return Rounding(errors, noise, spread[None]), form.answers(*bounds)
+    true = logs - origin.log_z - draws.log_q
+    rounded = draws.log_densities - origin.log_z - draws.log_q
+    rounded = jnp.where(jnp.isfinite(draws.log_weights), rounded, -jnp.inf)
+    narrow, values = (x / origin.unit[None] for x in (draws.values.T, values))
+    found, bounds = compare(rounded, narrow, true[None], values[None])
+    error, noise, bounds = (x[: form.num_answers] for x in (*found[:2], bounds))
+    return Rounding(error, noise, found.spread), bounds
 
 
 def from_size_alone(form: Form, origin: Any, grid: Any, roughness: Any = 0) -> Rounding:

@@ -13,9 +13,8 @@ from jaxuis._jax.memory import HostMap
 from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import name_coordinates
 from jaxuis.proposals._adaptive import em
+from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search import rays
-from jaxuis.proposals._search.component import Component
-from jaxuis.proposals._search.problem import needs_fence
 
 # The rays overstate a tail, as they count some of it twice and let none of it cancel.
 # So it must exceed this many standard errors.
@@ -25,8 +24,7 @@ _LEEWAY = 3
 @np.errstate(all="ignore")
 def far_tail_warning(pilot: Pilot, summary: Summary, of_log_z: bool) -> list[str]:
     """A warning with the error's rough size; none if it does not matter."""
-    f = pilot.sampler.f
-    if pilot.warnings or not pilot.may_probe or (f and needs_fence(f)):
+    if pilot.warnings or not pilot.may_probe_with_f:
         return []
     particles, masses = _out_of_reach(pilot, summary.cost)
     if not masses.size:
@@ -74,6 +72,4 @@ def _bulk_of(pilot: Pilot) -> Component:
     """A law with the mean and covariance of the pilot's weighted draws."""
     shares, live = weights.live_on_host(pilot.log_weights, pilot.particles)
     law = em.match_moments(as_rows(live, len(shares)), shares, np.inf)
-    loc, factor = law.locs[0], law.factors[0]
-    log_det = np.log(np.diag(factor)).sum()
-    return Component._make([loc, factor, np.linalg.inv(factor), log_det, 1])
+    return trees.take(law.components, 0)

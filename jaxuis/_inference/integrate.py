@@ -36,14 +36,13 @@ from jaxuis._jax.keys import subkey
 from jaxuis._jax.layout import Layout, flatten_position, is_boolean
 from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.reasons import Reason, first_of
+from jaxuis.proposals._distributions.component import Component, standard_log_prob
 from jaxuis.proposals._distributions.elliptical import (
     Diagonal,
     Elliptical,
     from_factor,
     law_behind,
-    standard_log_prob,
 )
-from jaxuis.proposals._search.component import Component
 from jaxuis.proposals._search.problem import Form, Problem
 from jaxuis.proposals._search.search import Peaks, search
 
@@ -208,13 +207,9 @@ def _read_start(given: PyTree) -> tuple[Array, Layout, Peaks | None]:
         )
     if isinstance(law, Diagonal):
         law = from_factor(law.loc, jnp.diag(law.scale), law.layout, law.df)
-    fits = jax.vmap(Component.of)(law.locs, law.factors)
-    is_rough = jnp.zeros(law.num_components, bool)
-    return (
-        law.locs[0],
-        law.layout,
-        Peaks(fits, law.log_weights - fits.log_det, is_rough),
-    )
+    fits, is_rough = trees.as_jax(law.components), jnp.zeros(law.num_components, bool)
+    peaks = Peaks(fits, law.log_weights - fits.log_det, is_rough)
+    return law.locs[0], law.layout, peaks
 
 
 def _as_proposal(parts: Component, layout: Layout, df: float) -> Proposal:

@@ -124,6 +124,12 @@ class Pilot(NamedTuple):
             and not needs_fence(sampler.log_density)
         )
 
+    @property
+    def may_probe_with_f(self) -> bool:
+        """Whether f may be read there too, and the proposal has no fence."""
+        f, fence = self.sampler.f, caveats_of(self.problem.proposal).fence
+        return self.may_probe and fence is None and not (f and needs_fence(f))
+
     def f_in_parts(self, particles: PyTree) -> InParts:
         return _f_in_parts(self.sampler, particles)
 

@@ -36,7 +36,7 @@ from jaxuis._many.programs import (
 from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._adaptive.refine import particles_for
-from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._distributions.component import Component
 
 _ATTEMPTS = [
     Attempt(

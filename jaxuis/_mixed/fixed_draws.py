@@ -18,7 +18,7 @@ from jaxuis._jax.keys import subkey
 from jaxuis._jax.memory import call_unfused, map_in_memory
 from jaxuis._many.programs import Programs, in_float64
 from jaxuis._many.shard import Proposals, Shard, stretches
-from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._distributions.component import Component
 
 # One call takes this many sets for each problem of a tile, as a step needs no more.
 _SETS_FOR_EACH = 4

@@ -8,12 +8,9 @@ import numpy as np
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree, Status
 from jaxuis._jax.layout import as_rows
-from jaxuis.diagnostics._weights import check_weights, default_tail_length, pareto_k
+from jaxuis.diagnostics._tails import judge_tail, num_largest
 
 _MAX_TAIL_FITS = 512  # coordinates, the worst first; this bounds the time
-# Above ½, because a growing f makes a tail look heavier than it ends up. Intervals
-# still cover at ½.
-HEAVY_SHAPE = 0.6
 
 # Gives f's values for one stretch of the draws after another, each time it is called.
 InParts = Callable[[], Iterable[tuple[slice, PyTree]]]
@@ -55,7 +52,7 @@ def check_values(f: InParts, shares: np.ndarray) -> ValueReport:
     # A heavy tail holds most of the sum of squares in a few terms, and so it shows in
     # the fourth powers. Only there is a fit needed.
     concentration = fourth / np.where(second > 0, second, 1) ** 2
-    suspects = np.flatnonzero(concentration * default_tail_length(len(shares)) > 0.4)
+    suspects = np.flatnonzero(concentration * num_largest(len(shares)) > 0.4)
     suspects = suspects[np.argsort(-concentration[suspects])]
     has_heavy_tail = np.zeros(len(centre), bool)
     if suspects.size:
@@ -77,13 +74,10 @@ def _rows(f: InParts) -> Iterator[tuple[slice, np.ndarray]]:
         yield rows, flat
 
 
+@np.errstate(all="ignore")
 def _has_heavy_tail(terms: np.ndarray) -> bool:
-    """Judged twice and without the largest term: a step or a fluke is no tail."""
     if len(terms) < 100:
         return False
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.delete(terms, np.argmax(terms)))
-    further = max(default_tail_length(np.count_nonzero(terms)) // 3, 5)
-    report = check_weights(logs)
-    is_heavy = report.has_heavy_tail and report.pareto_k > HEAVY_SHAPE
-    return is_heavy and bool(pareto_k(logs, further) > 0.4)
+    terms = np.sort(terms)[::-1] / terms.max()
+    top, count = terms[: num_largest(len(terms))], np.count_nonzero(terms)
+    return bool(judge_tail(top, count, terms @ terms, True)[0])

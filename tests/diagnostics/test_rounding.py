@@ -189,3 +189,13 @@ def test_only_a_refusal_counts_as_a_lack_of_float64():
     for error in (*failures, MemoryError()):
         with pytest.raises(type(error)), unless_no_float64(Exception):
             raise error
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_tail_that_underflows_in_float32_is_told_with_its_size():
+    def log_density(x):  # the logit of a Beta(0.02, 1) draw; a sixth lies below -87
+        return 0.02 * jnp.log(jax.nn.sigmoid(x)) - jax.nn.softplus(x)
+
+    proposal = uis.proposals.student_t(-30.0, 50.0, df=4)
+    assert_tells_its_size(uis.evidence(KEY, log_density, proposal), -math.log(0.02))

@@ -12,7 +12,7 @@ from jaxuis._engine.mixtures import Mixture
 from jaxuis._engine.pilot import Pilot
 from jaxuis._jax import trees
 from jaxuis._jax.closures import hoist
-from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.problem import Form, Problem
 from tests.support import KEY, TOLERANCE, assert_biased
 

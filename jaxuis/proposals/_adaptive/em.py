@@ -45,7 +45,7 @@ def shrunk_moments(
     the points have to teach.
     """
     mean, size = weights @ points, points.shape[1]
-    (guess,) = products.components(single(mean, factor, df))
+    (guess,) = products.terms_of(single(mean, factor, df))
     moments = products.whitened_moments(*products.weighted(points, weights), guess)
     first, second, fourth = (np.asarray(moment, float) for moment in moments)
     second = second - np.outer(first, first)
@@ -62,7 +62,7 @@ def improve(law: Elliptical, points: np.ndarray, weights: np.ndarray) -> Ellipti
     """A few EM steps. A component with too few points is dropped."""
     sample = products.weighted(points, weights)
     for _ in range(_EM_STEPS):
-        components = products.components(law)
+        components = products.terms_of(law)
         total = products.log_density(sample[0], components)
         sums = [products.e_step(*sample, total, part) for part in components]
         mass, square, zeroth, first, second = (
@@ -87,7 +87,7 @@ def split(
     law: Elliptical, points: np.ndarray, weights: np.ndarray, limit: int
 ) -> Elliptical:
     """Halve the largest components, each along its least normal direction."""
-    sample, components = products.weighted(points, weights), products.components(law)
+    sample, components = products.weighted(points, weights), products.terms_of(law)
     total = products.log_density(sample[0], components)
     chosen = np.argsort(-law.shares)[: limit - law.num_components]
     parts = []
@@ -113,7 +113,7 @@ def _least_normal_direction(
     sample: tuple[Array, Array], local: Elliptical
 ) -> np.ndarray:
     """Third moments find bananas and funnels; fourth moments find a pair of modes."""
-    moments = products.higher_moments(*sample, *products.components(local))
+    moments = products.higher_moments(*sample, *products.terms_of(local))
     third, fourth = (np.asarray(m, float).reshape(local.size, -1) for m in moments)
     values, vectors = np.linalg.eigh(fourth - (local.size + 2) * np.eye(local.size))
     too_flat = vectors * np.minimum(values, 0)

@@ -74,5 +74,5 @@ def directions(
 
 def log_prob(law: Elliptical, points: np.ndarray) -> np.ndarray:
     """The log density at each point."""
-    values = products.log_density(products.on_device(points), products.components(law))
+    values = products.log_density(products.on_device(points), products.terms_of(law))
     return np.asarray(values, float)[: len(points)]

@@ -13,13 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxuis._jax import trees
-from jaxuis.proposals._distributions.elliptical import Elliptical, standard_log_prob
+from jaxuis.proposals._distributions.component import standard_log_prob
+from jaxuis.proposals._distributions.elliptical import Elliptical
 
 _MIN_ROWS = 4096  # with fewer, a call's fixed cost is most of its time
 
 
-class Component(NamedTuple):
-    """A Student-t and its share. `log_peak` is log(share times density) at `loc`."""
+class Term(NamedTuple):
+    """A component with its share. `log_peak` is log(share times density) at `loc`.
+
+    Its `df` is traced, so that trying other tails compiles nothing.
+    """
 
     loc: np.ndarray
     inverse_factor: np.ndarray
@@ -41,12 +45,12 @@ class Statistics(NamedTuple):
     second: Array  # Σw u z zᵀ
 
 
-def components(law: Elliptical) -> list[Component]:
+def terms_of(law: Elliptical) -> list[Term]:
     """Those of a mixture on the host."""
-    log_dets = np.log(np.diagonal(law.factors, axis1=1, axis2=2)).sum(axis=1)
-    log_peaks = law.log_weights - log_dets + standard_log_prob(0, law.size, law.df, np)
+    log_peaks = law.log_weights - law.components.log_det
+    log_peaks += standard_log_prob(0, law.size, law.df, np)
     parts = zip(law.locs, law.inverse_factors, log_peaks.tolist(), strict=True)
-    return [Component(*part, float(law.df)) for part in parts]
+    return [Term(*part, float(law.df)) for part in parts]
 
 
 def on_device(rows: np.ndarray, fill: float | None = None) -> Array:
@@ -64,36 +68,34 @@ def weighted(points: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
     return on_device(points), on_device(weights, 0)
 
 
-def log_density(points: Array, components: list[Component]) -> Array:
+def log_density(points: Array, terms: list[Term]) -> Array:
     """The mixture's, at each point."""
     total = jax.device_put(np.full(len(points), -np.inf, points.dtype))
-    for component in components:
-        total = _with_component(total, points, component)
+    for term in terms:
+        total = _with_term(total, points, term)
     return total
 
 
 @jax.jit
-def _with_component(total: Array, points: Array, component: Component) -> Array:
-    return jnp.logaddexp(total, _joint(_squares(points, component), component))
+def _with_term(total: Array, points: Array, term: Term) -> Array:
+    return jnp.logaddexp(total, _joint(_squares(points, term), term))
 
 
 @jax.jit
 def responsible_weights(
-    points: Array, weights: Array, log_total: Array, component: Component
+    points: Array, weights: Array, log_total: Array, term: Term
 ) -> Array:
     """The part of each weight that falls to this component."""
-    log_share = _joint(_squares(points, component), component) - log_total
+    log_share = _joint(_squares(points, term), term) - log_total
     return jnp.where(log_total > -jnp.inf, weights * jnp.exp(log_share), 0)
 
 
 @jax.jit
-def e_step(
-    points: Array, weights: Array, log_total: Array, component: Component
-) -> Statistics:
+def e_step(points: Array, weights: Array, log_total: Array, term: Term) -> Statistics:
     """The sums for this component."""
-    own = responsible_weights(points, weights, log_total, component)
-    white = jnp.where(own[:, None] > 0, _whiten(points, component), 0)
-    size, df = points.shape[1], component.df
+    own = responsible_weights(points, weights, log_total, term)
+    white = jnp.where(own[:, None] > 0, _whiten(points, term), 0)
+    size, df = points.shape[1], term.df
     scaled = own * (df + size) / (df + jnp.sum(white**2, axis=1))
     return Statistics(
         own.sum(), jnp.sum(own**2), scaled.sum(), *_moments(white, scaled)
@@ -102,38 +104,36 @@ def e_step(
 
 @jax.jit
 def whitened_moments(
-    points: Array, weights: Array, component: Component
+    points: Array, weights: Array, term: Term
 ) -> tuple[Array, Array, Array]:
     """Σw z, Σw z zᵀ, and Σw²|z|⁴, which says how noisy the second is."""
-    white = jnp.where(weights[:, None] > 0, _whiten(points, component), 0)
+    white = jnp.where(weights[:, None] > 0, _whiten(points, term), 0)
     return *_moments(white, weights), jnp.sum(
         (weights * jnp.sum(white**2, axis=1)) ** 2
     )
 
 
 @jax.jit
-def higher_moments(
-    points: Array, weights: Array, component: Component
-) -> tuple[Array, Array]:
+def higher_moments(points: Array, weights: Array, term: Term) -> tuple[Array, Array]:
     """The third moments, of shape (d, d, d), and Σw |z|² z zᵀ."""
-    white = jnp.where(weights[:, None] > 0, _whiten(points, component), 0)
+    white = jnp.where(weights[:, None] > 0, _whiten(points, term), 0)
     third = jax.lax.map(lambda column: _moments(white, weights * column)[1], white.T)
     return third, _moments(white, weights * jnp.sum(white**2, axis=1))[1]
 
 
-def _whiten(points: Array, component: Component) -> Array:
-    offsets = points - component.loc[None]
-    return trees.matmul(offsets, component.inverse_factor.T)
+def _whiten(points: Array, term: Term) -> Array:
+    offsets = points - term.loc[None]
+    return trees.matmul(offsets, term.inverse_factor.T)
 
 
-def _squares(points: Array, component: Component) -> Array:
-    squares = jnp.sum(_whiten(points, component) ** 2, axis=1)
+def _squares(points: Array, term: Term) -> Array:
+    squares = jnp.sum(_whiten(points, term) ** 2, axis=1)
     return jnp.where(jnp.isnan(squares), jnp.inf, squares)  # overflow, far away
 
 
-def _joint(squares: Array, component: Component) -> Array:
-    power = (component.df + len(component.loc)) / 2
-    return component.log_peak - power * jnp.log1p(squares / component.df)
+def _joint(squares: Array, term: Term) -> Array:
+    power = (term.df + len(term.loc)) / 2
+    return term.log_peak - power * jnp.log1p(squares / term.df)
 
 
 def _moments(white: Array, weights: Array) -> tuple[Array, Array]:

@@ -99,7 +99,7 @@ def _refine(
         sampler, key = prepare(key, log_density, current, None, count)
         particles, log_weights = sampler.particles(key)
         points = jax.vmap(law.layout.flatten, out_axes=1)(particles)
-        whitened = matmul(law.inverse_factors[0], points - law.locs[0][:, None])
+        whitened = trees.take(law.components, 0).whiten(points)
         loc, factor = match(law.locs[0], law.factors[0], whitened, log_weights)
         is_invalid = weights.is_invalid(weights.log_mean(log_weights))
         return from_factor(loc, factor, law.layout, df), is_invalid

@@ -18,6 +18,7 @@ from jaxuis._jax import trees
 from jaxuis._jax.data import read_array
 from jaxuis._jax.lapack import safely
 from jaxuis._jax.layout import Layout, as_arrays, flatten_position
+from jaxuis.proposals._distributions.component import Component, standard_log_prob
 
 DEFAULT_DF = 10  # polynomial tails, at little cost on a normal target
 _MAX_PRODUCT_DF = 30  # beyond it, a product of df / 2 uniforms could underflow
@@ -59,6 +60,14 @@ class Elliptical:
         """The components' probabilities, on the host."""
         return np.exp(self.log_weights)
 
+    @property
+    def components(self) -> Component:
+        """All of them, on a first axis."""
+        xp = self.factors.__array_namespace__()
+        log_dets = xp.log(xp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        arrays = self.locs, self.factors, self.inverse_factors
+        return Component(*arrays, log_dets, xp.ones_like(log_dets))
+
     def scaled(self, factor: float) -> "Elliptical":
         """With every component wider by this factor."""
         factors, inverses = factor * self.factors, self.inverse_factors / factor
@@ -90,14 +99,9 @@ class Elliptical:
 
     def log_joint(self, particle: PyTree) -> Array:
         """log(share times density) of each component."""
-        offsets = self.layout.flatten(particle)[None] - self.locs
-        whitened = jnp.einsum(
-            "kij,kj->ki", self.inverse_factors, offsets, precision="highest"
-        )
-        log_dets = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        squares = jnp.sum(whitened**2, axis=1)
-        terms = self.log_weights - log_dets
-        return terms + standard_log_prob(squares, self.size, self.df, jnp)
+        point = self.layout.flatten(particle)[:, None]
+        of_each = jax.vmap(lambda part: part.seen_from(point, self.df)[0][0])
+        return self.log_weights + of_each(trees.as_jax(self.components))
 
     def proposal(self, info: Any = None, caveats: Any = None) -> Proposal:
         functions = Partial(Elliptical.sample, self), Partial(Elliptical.log_prob, self)
@@ -110,15 +114,6 @@ def default_df(size: int) -> int:
     With a fixed df, a draw's radius would vary far more than the target's does.
     """
     return max(DEFAULT_DF, 2 * (size // 4))
-
-
-def standard_log_prob(squares: Any, size: int, df: float, xp: Any) -> Any:
-    """The standard log density at squared radius `squares`, in NumPy or JAX."""
-    if df == math.inf:
-        return -(squares + size * math.log(2 * math.pi)) / 2
-    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
-    constant -= size / 2 * math.log(df * math.pi)
-    return constant - (df + size) / 2 * xp.log1p(squares / df)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._jax.trees import matmul
-from jaxuis.proposals._search.component import Component
+from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.problem import Form, Problem
 
 # Each ray has this many points, at which the density is evaluated.

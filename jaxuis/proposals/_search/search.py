@@ -19,11 +19,11 @@ from jaxuis._jax import trees
 from jaxuis._jax.closures import vary_like
 from jaxuis._jax.columnwise import map_columns
 from jaxuis._jax.memory import map_in_memory
+from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._laplace.curvature import value_and_gradient
 from jaxuis.proposals._laplace.newton import MAX_ITERATIONS, newton
 from jaxuis.proposals._search import rays
 from jaxuis.proposals._search.climbing import Ascent
-from jaxuis.proposals._search.component import Component
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 from jaxuis.proposals._search.rays import Rays
 

@@ -1,6 +1,7 @@
 """One Student-t law on flat points: the fit at a mode, or a part of a mixture."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxuis._jax import trees
-from jaxuis.proposals._distributions.elliptical import standard_log_prob
 
 
 class Component(NamedTuple):
@@ -41,6 +41,15 @@ class Component(NamedTuple):
         squares = squared_lengths(self.whiten(points))
         logs = standard_log_prob(squares, len(points), df, jnp) - self.log_det
         return logs, squares
+
+
+def standard_log_prob(squares: Any, size: int, df: float, xp: Any) -> Any:
+    """The standard log density at squared radius `squares`, in NumPy or JAX."""
+    if df == math.inf:
+        return -(squares + size * math.log(2 * math.pi)) / 2
+    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
+    constant -= size / 2 * math.log(df * math.pi)
+    return constant - (df + size) / 2 * xp.log1p(squares / df)
 
 
 def squared_lengths(points: Array) -> Array:
