@@ -15,9 +15,6 @@ from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.problem import Problem, repeat
 from jaxuis.proposals._search.search import Peaks
 
-# A component that stays at a mode is this much wider than Laplace's fit, since too
-# narrow a law costs more than too wide a one.
-_ANCHOR_WIDTH = 1.3
 # A mixture's last component is this much wider, so that it covers the tails.
 _DEFENSIVE_WIDTH = 2.5
 
@@ -66,14 +63,10 @@ def arrange(peaks: Peaks, count: Any, places: int) -> tuple[Component, Array]:
     noise = np.random.default_rng(0).standard_normal(fits.loc.shape)
     noise = (noise / np.linalg.norm(noise, axis=1, keepdims=True)).astype(ends.dtype)
     steps = jnp.sum(fits.factor * noise[:, None], axis=2)
-    scale = jnp.where(num_copies > 0, _ANCHOR_WIDTH, 1).astype(ends.dtype)
     is_defensive = is_copy & (numbers == count - 1)
-    first = Component(
-        fits.loc + is_copy[:, None] * steps,
-        fits.factor * scale,
-        fits.inverse_factor / scale,
-        fits.log_det + fits.loc.shape[1] * jnp.log(scale),
-        jnp.where(is_defensive, _DEFENSIVE_WIDTH, fits.width),
+    first = fits._replace(
+        loc=fits.loc + is_copy[:, None] * steps,
+        width=jnp.where(is_defensive, _DEFENSIVE_WIDTH, fits.width),
     )
     return first, is_copy | (num_copies <= 0)
 

@@ -28,9 +28,7 @@ _VARIANCE_MARGIN = 1.6
 _REPLICATES_PER_SQUARED_SKEW = 100
 # A longer run than this costs more than adapting and running a larger mixture.
 _LONG_RUN = 8 * MIN_REPLICATES
-# With fewer effective particles in a block, the chains are slow to meet.
-_EFFECTIVE_PARTICLES = 8
-# A tail that the run cannot reach may hold this share of the goal, or of f's variance.
+# A tail that the run cannot reach may hold this share of the goal.
 _UNREACHED = 0.25
 # The variance from rare particles comes all at once, so it counts this many times.
 _RARE_MARGIN = 3
@@ -98,10 +96,8 @@ def make_plan(
     size = jnp.fmax(jnp.fmax(enough(variance, wanted), jnp.ceil(for_skew)), least)
 
     chance = jnp.maximum(1 / (block_size * size), 1e-9).astype(form.dtype)
-    unreached, its_variance = tail.beyond(radius(chance, form.size, form.df))
-    unreached *= pilot.deviation
-    has_far_tail = (unreached**2 > _UNREACHED * wanted) | (its_variance > _UNREACHED)
-    has_far_tail |= tail.has_no_variance()
+    unreached = pilot.deviation * tail.beyond(radius(chance, form.size, form.df))
+    has_far_tail = (unreached**2 > _UNREACHED * wanted) | tail.has_no_variance()
     reason = first_of(
         reason_from(modes),
         (modes.is_unfinished | (modes.peaks.num_found > count)) * Reason.MANY_MODES,
@@ -109,9 +105,7 @@ def make_plan(
         has_far_tail.any() * Reason.HEAVY_TAIL,
     )
     is_hopeless = are_hopeless(reason)
-    is_slow = pilot.ess_fraction * block_size < _EFFECTIVE_PARTICLES
-    is_slow |= size > _LONG_RUN
-    may_gain = (is_slow | pilot.is_doubtful | (reason != 0)) & ~is_hopeless
+    may_gain = ((size > _LONG_RUN) | pilot.is_doubtful | (reason != 0)) & ~is_hopeless
 
     is_costly = TYPICAL_BLOCKS * block_size * size > goal.max_cost
     reason = first_of(reason, is_costly * Reason.OVER_BUDGET)
@@ -186,10 +180,10 @@ class _Tail(NamedTuple):
         terms = jnp.where(terms > _LARGE_TERM, jnp.minimum(terms, _HUGE_TERM), 0)
         return jnp.sum(terms * self.sizes * self.masses[None], axis=1)
 
-    def beyond(self, distance: Array) -> tuple[Array, Array]:
-        """The parts of the mean size, and of its mean square, that lie further out."""
-        terms = self.sizes * jnp.where(self.squares > distance**2, self.masses, 0)[None]
-        return terms.sum(axis=1), jnp.sum(terms * self.sizes, axis=1)
+    def beyond(self, distance: Array) -> Array:
+        """The part of the mean size that lies further out."""
+        masses = jnp.where(self.squares > distance**2, self.masses, 0)
+        return jnp.sum(self.sizes * masses[None], axis=1)
 
 
 def _sizes(form: Form, values: Array, origin: Origin, pilot: Pilot) -> Array:

@@ -110,10 +110,9 @@ def _comparisons(
             scales = np.append(_scale(values[1, is_live[rows]], pilot), 1)
         found, _ = compare(logs[0], values[0], logs[1:], values[1:])
         counts = np.abs(found.error) > _FLOAT32_AT_BEST * scales
-        yield (
-            special.logsumexp(pilot.log_weights[rows].astype(float)),
-            Rounding(*((x * counts)[answers] for x in found[:2]), found.spread),
-        )
+        error, noise = ((x * counts)[answers] for x in (found.error, found.noise))
+        log_mass = special.logsumexp(pilot.log_weights[rows].astype(float))
+        yield log_mass, Rounding(error, noise, found.spread)
 
 
 class _InBoth:
@@ -121,12 +120,12 @@ class _InBoth:
 
     def __init__(self, traced: Closure, pilot: Pilot, source: Any = None) -> None:
         example = pilot.sampler.example()
-        exact = Float64Map(traced, example, source)
-        self._maps = HostMap(traced, example), exact, exact
+        self._narrow = HostMap(traced, example)
+        self._exact = Float64Map(traced, example, source)
 
     def at(self, points: tuple[PyTree, ...]) -> np.ndarray:
         """At some particles and at their pairs, with the shape (3, n, coordinates)."""
-        return _as_rows([f(x) for f, x in zip(self._maps, points, strict=True)])
+        return _as_rows([self._narrow(points[0]), *map(self._exact, points[1:])])
 
 
 def _as_rows(batches: Sequence[PyTree]) -> np.ndarray:
@@ -144,7 +143,8 @@ def _pair_in_cell(rng: np.random.Generator, particles: PyTree) -> list[PyTree]:
         return leaf + offset, leaf - offset
 
     leaves, structure = jax.tree.flatten(particles)
-    return [structure.unflatten(x) for x in zip(*map(pair, leaves), strict=True)]
+    sides = zip(*map(pair, leaves), strict=True)
+    return [jax.tree.unflatten(structure, side) for side in sides]
 
 
 def _scale(true_values: np.ndarray, pilot: Pilot) -> np.ndarray:

@@ -42,6 +42,28 @@ def test_a_mode_a_thousand_widths_away_is_found_on_a_line():
         assert_right(found, centres / 2)
 
 
+def test_a_light_mode_counts_if_it_is_far_enough_to_move_the_mean():
+    def log_likelihood(x, centre):
+        return jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, centre) - 13)
+
+    centres = np.linspace(900, 1100, 20)
+    for found in on_ten_keys(log_likelihood, centres, 0.0):
+        assert_right(found, centres / (1 + np.exp(13)))
+
+
+def test_a_kinked_valley_far_from_the_start_is_not_called_improper():
+    def log_likelihood(x, level):
+        return -jnp.abs(x[0] + x[1] - level) - 30 * jnp.abs(x[0] - 2 * x[1])
+
+    levels = np.linspace(270, 330, 4)
+    found = uis.estimate_each(
+        KEY, lambda x: 0.0, log_likelihood, levels, np.ones(2) / 2
+    )
+    assert "improper" not in found.reasons
+    z = (found.mean - np.outer(levels, [2, 1]) / 3) / found.standard_error
+    assert np.all(np.abs(z[found.is_reliable]) < TOLERANCE)
+
+
 def test_a_mean_that_does_not_exist_is_flagged():
     def log_likelihood(x, level):
         return norm.logpdf(x, level)

@@ -63,6 +63,7 @@ FAULTY = {
         with_normal(lambda x, a: jnp.logaddexp(norm.logpdf(x, a), -15)),
         "improper",
     ),
+    "a slow fall": (lambda x, y, a: -0.75 * jnp.log1p((x - a) ** 2 + y**2), "improper"),
     "no support": (lambda x, y, a: x - jnp.inf, "no start"),
     "NaN nearby": (
         with_normal(lambda x, a: jnp.where(x < 2, norm.logpdf(x, a), jnp.nan)),

@@ -27,10 +27,6 @@ from jaxuis.proposals._search.climbing import Ascent
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 from jaxuis.proposals._search.rays import Rays
 
-# A climb ends near a mode, so Newton's method needs few steps from there.
-_NEWTON_STEPS = 30
-# The climbs from one mode are dropped once this many have led to nothing new.
-_MAX_DEAD_ENDS = 4
 # A mode is missed if the weight there is this many times the mean weight.
 _UNCOVERED = 20
 # A mode with a smaller share of the mass is ignored, as no run could resolve it.
@@ -116,7 +112,6 @@ class _Search(NamedTuple):
     num_surveyed: Array
     ends: Array  # of the latest climbs
     heights: Array  # the log density there; -inf once no more is to be done with one
-    dead_ends: Array  # how many of them have led to nothing new
     rays: Rays
     is_unbounded: Array
 
@@ -149,7 +144,7 @@ def search(
         return (state.num_found < places) & ~is_ridge & ~state.is_unbounded
 
     def has_open_end(state: _Search) -> Array:
-        return (state.heights.max() > -jnp.inf) & (state.dead_ends < _MAX_DEAD_ENDS)
+        return state.heights.max() > -jnp.inf
 
     def needs_survey(state: _Search) -> Array:
         is_wanted = is_thorough | ((state.num_surveyed == 0) & state.peaks.is_rough[0])
@@ -192,7 +187,7 @@ def _first_state(form: Form, start: Array, places: int, num_climbs: int) -> _Sea
     zero, ends = jnp.int32(0), jnp.tile(start, (num_climbs, 1))
     peaks = Peaks(fits, -jnp.inf * ones, jnp.zeros(places, bool))
     blank = Rays.blank(form)
-    return _Search(peaks, zero, zero, ends, heights, zero, blank, jnp.bool_(False))
+    return _Search(peaks, zero, zero, ends, heights, blank, jnp.bool_(False))
 
 
 def _finish_climb(
@@ -200,25 +195,19 @@ def _finish_climb(
 ) -> _Search:
     """Fit a peak from the highest open end, and keep it if it is new."""
     best, is_first = jnp.argmax(state.heights), state.num_found == 0
-    limit = is_open * jnp.where(is_first, MAX_ITERATIONS, _NEWTON_STEPS)
-    peak, is_unbounded = _fit(problem, state.ends[best], limit)
+    peak, is_unbounded = _fit(problem, state.ends[best], is_open * MAX_ITERATIONS)
 
-    # A climb can stall at a kink. So of two rough peaks on one hill, the higher stays.
-    nearest, is_same = _same_hill(problem, state.peaks, peak)
-    other = trees.take(state.peaks, nearest)
-    is_better = is_same & other.is_rough & (peak.log_densities > other.log_densities)
-    is_new = _is_new(problem.form, state.peaks, peak, keeps_light) & ~is_same
-    is_new, is_better = is_open & (is_first | is_new), is_open & is_better
-    nowhere = len(state.peaks.is_rough)
-    place = jnp.where(is_new, state.num_found, jnp.where(is_better, nearest, nowhere))
+    is_new = _is_new(problem.form, state.peaks, peak, keeps_light)
+    is_new &= ~_is_on_known_hill(problem, state.peaks, peak)
+    is_new = is_open & (is_first | is_new)
+    place = jnp.where(is_new, state.num_found, len(state.peaks.is_rough))
     return state._replace(
         peaks=jax.tree.map(
             lambda old, new: old.at[place].set(new, mode="drop"), state.peaks, peak
         ),
         num_found=state.num_found + is_new,
         heights=state.heights.at[best].set(-jnp.inf),
-        dead_ends=state.dead_ends + ~is_new,
-        is_unbounded=state.is_unbounded | ((is_new | is_better) & is_unbounded),
+        is_unbounded=state.is_unbounded | (is_new & is_unbounded),
     )
 
 
@@ -249,9 +238,6 @@ def _fit(problem: Problem, start: Array, limit: Array) -> tuple[Peaks, Array]:
     has_stepped_out = (logs[0] == -jnp.inf) & (logs[1] > -jnp.inf)
     best = jnp.where(has_stepped_out, jnp.argmax(logs), logs[0] == -jnp.inf)
     top, loc = logs[best], points[:, best]
-    # A spike of the density holds no mass, so the height is taken beside it.
-    beside = jnp.take_along_axis(along, steps[:, None], axis=1).min() + 1
-    top = jnp.where(is_smooth | (beside == -jnp.inf), top, jnp.minimum(top, beside))
 
     least_fall = 1 + _SLOWEST_FALL * jnp.log(probes[-1] / widths)
     is_unbounded = jnp.any(top - along[:, -1] < least_fall) & (top > -jnp.inf)
@@ -263,26 +249,24 @@ def _fit(problem: Problem, start: Array, limit: Array) -> tuple[Peaks, Array]:
     return Peaks(fit, top, ~is_smooth), is_unbounded
 
 
-def _same_hill(problem: Problem, known: Peaks, peak: Peaks) -> tuple[Array, Array]:
-    """The nearest known peak, and whether this is a rough one with no valley between.
+def _is_on_known_hill(problem: Problem, known: Peaks, peak: Peaks) -> Array:
+    """Whether a climb stalled at a kink, with no valley before the nearest known peak.
 
     If the line through both stays level very far, they are distinct signs of a ridge.
     """
     loc, df = peak.fits.loc[:, None], problem.form.df
     squares = jax.vmap(lambda fit: fit.seen_from(loc, df)[1][0])(known.fits)
     squares = jnp.where(known.log_densities > -jnp.inf, squares, jnp.inf)
-    other = trees.take(known, nearest := jnp.argmin(squares))
+    other = trees.take(known, jnp.argmin(squares))
     beyond = 1 if problem.form.fence else _RIDGE * jax.lax.rsqrt(squares.min())
     fractions = jnp.append(_ON_THE_WAY.astype(loc.dtype), beyond)
     way = (other.fits.loc[:, None] - loc) * fractions[None]
     logs = map_columns(problem.log_density, loc + way)
-    lowest, heights = (
-        logs[:-1].min(),
-        jnp.stack([peak.log_densities, other.log_densities]),
-    )
+    lowest = logs[:-1].min()
+    heights = jnp.stack([peak.log_densities, other.log_densities])
     is_ridge = (jnp.ptp(heights) < _LEVEL) & (logs[-1] > heights.min() - 10 * _LEVEL)
     has_valley = ~(lowest > heights.min() - _LEVEL) | (heights.min() == -jnp.inf)
-    return nearest, peak.is_rough & ~has_valley & ~is_ridge
+    return peak.is_rough & ~has_valley & ~is_ridge
 
 
 def _survey(
@@ -308,7 +292,6 @@ def _survey(
         num_surveyed=state.num_surveyed + 1,
         ends=end.points,
         heights=end.values,
-        dead_ends=jnp.int32(0),
         rays=trees.select(peak.log_masses >= best_so_far, seen, state.rays),
     )
 
