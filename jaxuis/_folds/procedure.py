@@ -49,8 +49,8 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
     reasons = np.where(fault, fault, np.where(reasons[0], *reasons)).astype(np.uint8)
     changes, is_own = np.where(is_solved, solved.changes, run.changes), is_solved[0]
     errors = np.hypot(solved.errors[0], solved.common_error)
-    errors = np.where(is_own, errors, np.linalg.norm(run.deviations, axis=0))
-    parts = [*run.deviations[:, ~is_own].sum(axis=1), *solved.errors[0, is_own]]
+    errors = np.where(is_own, errors, np.sqrt(run.variances))
+    parts = [run.variance_of_total(~is_own) ** 0.5, *solved.errors[0, is_own]]
     parts += [is_own.sum() * solved.common_error if is_own.any() else 0, whole.rounding]
     error = float(np.linalg.norm(parts))
 

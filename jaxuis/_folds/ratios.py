@@ -65,12 +65,14 @@ class Replicates(NamedTuple):
     """Some replicates of the mean ratio without each fold.
 
     Attributes:
+        values: They stay on the device.
+        status: A failure, if there was any.
         central: Each fold's log likelihood at the centre, where its ratios are one.
     """
 
     values: Any
     pooled: Pooled
-    statuses: Any
+    status: Any
     central: Any
 
 
@@ -103,7 +105,8 @@ class Ratios:
         found = self._replicates(
             key, np.int32(number), centre, shift, np.int32(num_pieces)
         )
-        return jax.tree.map(lambda x: np.asarray(x, float), found)
+        sums = jax.tree.map(lambda x: np.asarray(x, float), found[1:])
+        return Replicates(found.values, *sums)
 
 
 def _pieces(draw: Closure, key: Array, number: Array) -> tuple[Array, Array]:
@@ -139,9 +142,8 @@ def _replicates(
     keys = _keys(key, number, REPLICATES_AT_ONCE)
     runs = jax.vmap(lambda key: run_chains(key, block, _POOLING, LIMITS))(keys)
     values, pooled = runs.total
-    return Replicates(
-        values, jax.tree.map(lambda x: x.sum(axis=0), pooled), runs.status, central
-    )
+    pooled = jax.tree.map(lambda x: x.sum(axis=0), pooled)
+    return Replicates(values, pooled, runs.status.max(), central)
 
 
 def _powers(terms: Closure, central: Array, particle: tuple[Array, Array]) -> Pooled:

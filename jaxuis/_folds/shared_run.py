@@ -1,9 +1,11 @@
 """One run on the whole posterior, for all the folds whose ratios are tame."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -43,13 +45,19 @@ class Run(NamedTuple):
 
     Attributes:
         changes: Log Z, less the whole posterior's.
-        deviations: Each replicate's part of the relative error, without each fold.
+        variances: Those of the changes without each fold.
+        values: The replicates of the mean ratios, which stay on the device.
     """
 
     reason: Reason
     changes: np.ndarray
     is_easy: np.ndarray
-    deviations: np.ndarray
+    variances: np.ndarray
+    values: list[Array]
+
+    def variance_of_total(self, among: np.ndarray) -> float:
+        """That of the sum of these folds' changes, whose errors are correlated."""
+        return float(_moments(self.values, among)[2])
 
 
 def run_pilot(key: Array, ratios: Ratios) -> Pilot:
@@ -76,9 +84,9 @@ def run_easy_folds(
     trial = run_chains(
         keys[0], ratios, pilot, pilot.num_pieces, REPLICATES_AT_ONCE, _TO_SORT
     )
-    deviations = REPLICATES_AT_ONCE**0.5 * trial.deviations[:, trial.is_easy[0]]
-    variance = cautious(np.sum(deviations.sum(axis=1) ** 2), 2, REPLICATES_AT_ONCE)
-    for_bias = np.sum(deviations**2) / 2 / (_BIAS * goal)
+    is_easy, count = trial.is_easy[0], REPLICATES_AT_ONCE
+    variance = cautious(count * np.float64(trial.variance_of_total(is_easy)), 2, count)
+    for_bias = count * trial.variances[is_easy].sum() / 2 / (_BIAS * goal)
     replicates = max(enough(variance[None], np.array([goal**2])), for_bias)
 
     wanted = np.ceil(pilot.num_pieces * max(replicates / MIN_REPLICATES, 0.5))
@@ -103,14 +111,25 @@ def run_chains(
         ratios.replicates(key, number, pilot.centre, pilot.log_z, num_pieces)
         for number in range(count // REPLICATES_AT_ONCE)
     ]
-    values, central = np.vstack([x.values for x in parts]), parts[0].central
+    values, central = [x.values for x in parts], parts[0].central
     pooled = jax.tree.map(lambda *x: sum(x), *(x.pooled for x in parts))
-    mean = values.mean(axis=0)
-    # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
-    deviations = (values / mean - 1) / np.sqrt(count * (count - 3))
-    without = np.log(mean) + np.sum(deviations**2, axis=0) / 2
+    found = _moments(values, np.zeros(len(central), bool))
+    mean, variances = (np.asarray(x, float) for x in found[:2])
+    without = np.log(mean) + variances / 2
     twice = np.log(pooled.ratios[0, 1] / pooled.weights[0])
     changes = np.array([without - central, twice + central])
-    status = int(np.max([x.statuses for x in parts]))
+    status = int(max(x.status for x in parts))
     is_easy = pooled.is_easy(least) & np.isfinite(changes)
-    return Run(FAILURES.get(status, Reason.NONE), changes, is_easy, deviations)  # type: ignore[call-overload]
+    reason = FAILURES.get(status, Reason.NONE)  # type: ignore[call-overload]
+    return Run(reason, changes, is_easy, variances, values)
+
+
+@jax.jit
+def _moments(parts: list[Array], among: Array) -> tuple[Array, Array, Array]:
+    """The mean ratios, the variance of each one's log, and that of some logs' sum."""
+    values = jnp.vstack(parts)
+    count, mean = len(values), values.mean(axis=0)
+    # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
+    deviations = (values / mean[None] - 1) / math.sqrt(count * (count - 3))
+    totals = jnp.sum(deviations, axis=1, where=among[None])
+    return mean, jnp.sum(deviations**2, axis=0), jnp.sum(totals**2)

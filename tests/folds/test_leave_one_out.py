@@ -225,7 +225,7 @@ def test_the_shared_runs_chains_remove_the_bias_of_small_blocks():
     pilot = shared_run.run_pilot(KEY, sums)
     run = shared_run.run_chains(KEY, sums, pilot, 1, 4096, ratios.Thresholds(0, 0))
     exact = stats.norm.logpdf(values, -values / 2, 1.5**0.5)
-    errors = np.linalg.norm(run.deviations, axis=0)
+    errors = np.sqrt(run.variances)
     assert np.all(abs(run.changes[0] + exact) < TOLERANCE * errors)
     points, log_weights = jax.vmap(draw)(jax.random.split(KEY, 4096))
     points = points[..., 0]
