@@ -175,7 +175,8 @@ def _judge_tail(
     def judge(_: Any) -> Any:
         # XLA has a quick kernel for `top_k`, but only if the indexes are used.
         top = terms[jax.lax.top_k(terms, longest)[1]]
-        found = judge_tail(top, jnp.count_nonzero(terms), squares, is_of_f)
+        count = jnp.count_nonzero(terms)
+        found = judge_tail(top, count, squares, is_of_f, by_hill=True)
         return jnp.bool_(False), *found
 
     # Any level gives a bound on the tail's share, with no sorting. A loop of one turn

@@ -80,4 +80,4 @@ def _has_heavy_tail(terms: np.ndarray) -> bool:
         return False
     terms = np.sort(terms)[::-1] / terms.max()
     top, count = terms[: num_largest(len(terms))], np.count_nonzero(terms)
-    return bool(judge_tail(top, count, terms @ terms, True)[0])
+    return bool(judge_tail(top, count, terms @ terms, is_of_f=True, by_hill=False)[0])

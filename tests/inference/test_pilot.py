@@ -12,6 +12,7 @@ from jax.scipy import stats
 import jaxuis as uis
 from jaxuis import proposals
 from jaxuis._inference.pilot import run_pilot
+from problems.exact import banana
 from problems.optional import lazy
 from tests.support import (
     DISCRETE,
@@ -134,6 +135,14 @@ def test_light_tails_of_f_raise_no_alarm():
         return x**4, jnp.exp(x), x > 3, x + 5 * (x > 2.5), 1e20 * x
 
     assert warnings_on_ten_keys(standard, uis.proposals.student_t(0.0), f) == [""] * 10
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_skewed_terms_of_a_fitted_banana_raise_no_alarm():
+    problem = banana()
+    proposal = proposals.fit(KEY, problem.log_density, problem.start)
+    assert warnings_on_ten_keys(problem.log_density, proposal, problem.f) == [""] * 10
 
 
 @pytest.mark.slow
