@@ -14,8 +14,8 @@ GROUPS = {
         "gradient_speed": 9,
         "quasi": 7,
         "filters": 3,
-        "many": 13,
-        "device": 8,
+        "many": 15,
+        "device": 4,
     },
     "comparisons": {
         "intervals": 2,

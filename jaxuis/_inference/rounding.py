@@ -18,6 +18,8 @@ from jaxuis._jax.widening import Float64Map, unless_no_float64, wide
 from jaxuis._summaries.text import name_coordinates
 from jaxuis.diagnostics._rounding import SWAMPED, Rounding, compare, offset_in_cell
 
+# Fewer draws than this could not show how errors in their weights move a mean.
+_FEWEST = 64
 # An error counts once it is this many standard errors of its own measurement.
 _SURE = 4
 # An error below this share of a value's spread is not worth a warning.
@@ -90,7 +92,7 @@ def _comparisons(
     # A draw may have no weight only because float32 underflows there.
     is_live = pilot.log_weights - pilot.log_z > np.log(np.finfo(np.float32).tiny)
     order = rng.permutation(np.flatnonzero(is_live | pilot.may_probe_with_f))
-    width = sizing.fitting_in_memory(HOST_BATCH, 8 * pilot.centre.nbytes)
+    width = max(sizing.fitting_in_memory(HOST_BATCH, 8 * pilot.centre.nbytes), _FEWEST)
     for rows in np.array_split(order, -(-len(order) // width)):
         if not is_live[rows].any():
             continue
@@ -106,7 +108,7 @@ def _comparisons(
             logs += pilot.log_weights[rows] - logs[0]
         values, scales = np.empty((*logs.shape, 0)), np.ones(1)
         if not of_log_z:
-            values = f.at(points) if f else _as_rows(points)
+            values = f.at(points) if f else _as_rows(points, len(rows))
             scales = np.append(_scale(values[1, is_live[rows]], pilot), 1)
         found, _ = compare(logs[0], values[0], logs[1:], values[1:])
         counts = np.abs(found.error) > _FLOAT32_AT_BEST * scales
@@ -125,11 +127,12 @@ class _InBoth:
 
     def at(self, points: tuple[PyTree, ...]) -> np.ndarray:
         """At some particles and at their pairs, with the shape (3, n, coordinates)."""
-        return _as_rows([self._narrow(points[0]), *map(self._exact, points[1:])])
+        values = self._narrow(points[0]), *map(self._exact, points[1:])
+        return _as_rows(values, trees.length(points[0]))
 
 
-def _as_rows(batches: Sequence[PyTree]) -> np.ndarray:
-    return np.stack([as_rows(x, trees.length(x)) for x in batches])
+def _as_rows(batches: Sequence[PyTree], count: int) -> np.ndarray:
+    return np.stack([as_rows(x, count) for x in batches])
 
 
 def _pair_in_cell(rng: np.random.Generator, particles: PyTree) -> list[PyTree]:
