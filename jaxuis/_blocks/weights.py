@@ -1,7 +1,7 @@
 """From log weights to blocks. Everything stays in log space."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,6 +111,15 @@ def block_status(log_z: Array) -> Array:
     return jnp.where(is_invalid(log_z), Status.INVALID_WEIGHT, status).astype(jnp.int32)
 
 
+def shares_and_log_mean(log_weights: Any) -> tuple[Any, Any]:
+    """`normalize` and `log_mean` of an array of any shape, in NumPy or JAX."""
+    xp = log_weights.__array_namespace__()
+    top = xp.maximum(log_weights.max(), xp.finfo(log_weights.dtype).min)
+    weights = xp.exp(log_weights - top)
+    total = xp.maximum(weights.sum(), 1)
+    return weights / total, top + xp.log(total / weights.size)
+
+
 def log_mean_on_host(log_weights: np.ndarray) -> float:
     """log Ẑ, in float64."""
     return float(special.logsumexp(log_weights.astype(float), b=1 / len(log_weights)))
@@ -126,10 +135,16 @@ def invalid_as_empty(logs: np.ndarray) -> np.ndarray:
     return np.where(logs < np.inf, logs, -np.inf)
 
 
+def is_live(log_weights: np.ndarray) -> np.ndarray:
+    """On the host: whether a device can tell each weight from zero."""
+    least = np.log(np.finfo(log_weights.dtype).tiny)
+    return log_weights.astype(float) - log_weights.max() >= least
+
+
 def live_on_host(
     log_weights: np.ndarray, particles: PyTree
 ) -> tuple[np.ndarray, PyTree]:
     """The normalised weights that a device can tell from zero, and their particles."""
     relative = np.exp(log_weights.astype(float) - log_weights.max())
-    is_live = relative >= np.finfo(log_weights.dtype).tiny
-    return relative[is_live] / relative.sum(), trees.take(particles, is_live)
+    live = is_live(log_weights)
+    return relative[live] / relative.sum(), trees.take(particles, live)

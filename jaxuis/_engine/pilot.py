@@ -13,7 +13,7 @@ from jaxuis._jax.closures import vary_like
 from jaxuis._jax.loop import while_loop
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.diagnostics import _weights as rules
-from jaxuis.diagnostics._tails import judge_tail, num_largest
+from jaxuis.diagnostics._tails import judge_small_pilot, num_largest
 from jaxuis.proposals._search.problem import Form, Problem, repeat
 
 # So many blocks give a rough variance, and cost a quarter of the shortest run.
@@ -39,7 +39,6 @@ class Pilot(NamedTuple):
     reason: Array
     is_doubtful: Array
     log_z: Array
-    ess_fraction: Array
     mean: Array
     deviation: Array
     varies: Array
@@ -162,21 +161,20 @@ def _findings(
     blocks *= jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))[None]
     skewness, kurtosis = (jnp.mean(blocks**power, axis=0) for power in (3, 4))
     of_replicate = variance / 2, skewness / math.sqrt(2), kurtosis
-    of_target = log_z, ess / size, mean, deviation, is_random
+    of_target = log_z, mean, deviation, is_random
     return Pilot(reason, is_doubtful.any(), *of_target, *of_replicate)
 
 
 def _judge_tail(
     terms: Array, squares: Array, is_judged: Array, is_of_f: Array
 ) -> tuple[Array, Array]:
-    """`judge_tail`, for those of a batch whose tails could matter."""
+    """`judge_small_pilot`, for those of a batch whose tails could matter."""
     longest = num_largest(PILOT_SIZE)
 
     def judge(_: Any) -> Any:
         # XLA has a quick kernel for `top_k`, but only if the indexes are used.
         top = terms[jax.lax.top_k(terms, longest)[1]]
-        count = jnp.count_nonzero(terms)
-        found = judge_tail(top, count, squares, is_of_f, by_hill=True)
+        found = judge_small_pilot(top, jnp.count_nonzero(terms), squares, is_of_f)
         return jnp.bool_(False), *found
 
     # Any level gives a bound on the tail's share, with no sorting. A loop of one turn

@@ -57,7 +57,7 @@ class Run(NamedTuple):
 
     def variance_of_total(self, among: np.ndarray) -> float:
         """That of the sum of these folds' changes, whose errors are correlated."""
-        return float(_moments(self.values, among)[2])
+        return float(_variance_of_total(self.values, among))
 
 
 def run_pilot(key: Array, ratios: Ratios) -> Pilot:
@@ -113,8 +113,7 @@ def run_chains(
     ]
     values, central = [x.values for x in parts], parts[0].central
     pooled = jax.tree.map(lambda *x: sum(x), *(x.pooled for x in parts))
-    found = _moments(values, np.zeros(len(central), bool))
-    mean, variances = (np.asarray(x, float) for x in found[:2])
+    mean, variances = (np.asarray(x, float) for x in _moments(values))
     without = np.log(mean) + variances / 2
     twice = np.log(pooled.ratios[0, 1] / pooled.weights[0])
     changes = np.array([without - central, twice + central])
@@ -125,11 +124,20 @@ def run_chains(
 
 
 @jax.jit
-def _moments(parts: list[Array], among: Array) -> tuple[Array, Array, Array]:
-    """The mean ratios, the variance of each one's log, and that of some logs' sum."""
+def _moments(parts: list[Array]) -> tuple[Array, Array]:
+    """The mean ratios, and the variance of each one's log."""
+    mean, deviations = _deviations(parts)
+    return mean, jnp.sum(deviations**2, axis=0)
+
+
+@jax.jit
+def _variance_of_total(parts: list[Array], among: Array) -> Array:
+    return jnp.sum(jnp.sum(_deviations(parts)[1], axis=1, where=among[None]) ** 2)
+
+
+def _deviations(parts: list[Array]) -> tuple[Array, Array]:
+    """The mean ratios, and each replicate's part in the errors of their logs."""
     values = jnp.vstack(parts)
     count, mean = len(values), values.mean(axis=0)
     # As for the engine, mean ± 1.96 errors has the coverage of Student's t.
-    deviations = (values / mean[None] - 1) / math.sqrt(count * (count - 3))
-    totals = jnp.sum(deviations, axis=1, where=among[None])
-    return mean, jnp.sum(deviations**2, axis=0), jnp.sum(totals**2)
+    return mean, (values / mean[None] - 1) / math.sqrt(count * (count - 3))

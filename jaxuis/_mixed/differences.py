@@ -94,8 +94,9 @@ def survey(
     shares, log_z = weigh(at_anchor)
     slopes, scores = np.split(_counted(values, shares), [size], axis=1)
     regression = stein.Regression.of(stein.features(z, factors.mT @ slopes), shares)
-    transport = regression.transport(scores, size)
+    # A draw that moved across an edge would make the differences jump.
     has_edge = ~np.isfinite(at_anchor).all(axis=1)
+    transport = regression.transport(scores * ~has_edge[:, None, None], size)
     multipliers = _multipliers(regression, shares, has_edge)
 
     each = [_means(shares, log_z, scores, multipliers)]

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxuis._blocks import weights
+
 # Errors in the log weights with a larger spread than this change the target's shape.
 SWAMPED = 0.15
 
@@ -53,7 +55,7 @@ def compare(
     """
     xp = log_weights.__array_namespace__()
     log_weights = xp.where(log_weights < xp.inf, log_weights, -xp.inf)
-    shares, log_z = _normalised(log_weights)
+    shares, log_z = weights.shares_and_log_mean(log_weights)
 
     # A law with atoms or an edge has no density beside some of its draws. Those take
     # the others' error. But where float32 alone has no weight, it has cut off a tail.
@@ -64,7 +66,7 @@ def compare(
     gaps = top + xp.log(xp.mean(xp.exp(gaps - top[None]), axis=0))
     typical = xp.sum(shares * gaps) / xp.maximum(xp.sum(shares * is_both), 1e-300)
     spread = xp.sqrt(xp.sum(shares * is_both * (gaps - typical) ** 2))
-    true_shares, true_log_z = _normalised(
+    true_shares, true_log_z = weights.shares_and_log_mean(
         xp.where(is_known[None], true_log_weights, log_weights[None] + typical)
     )
 
@@ -79,12 +81,3 @@ def compare(
     noise = xp.linalg.norm(xp.hstack([terms, changes[:, None]]), axis=0)
     bounds = 2 * abs(terms).sum(axis=0), abs(of_log_z) + abs(changes).sum()
     return Rounding(error, noise, spread[None]), xp.concatenate(bounds)
-
-
-def _normalised(log_weights: Any) -> tuple[Any, Any]:
-    """The weights over their sum, and the log of their mean."""
-    xp = log_weights.__array_namespace__()
-    top = xp.maximum(log_weights.max(), xp.finfo(log_weights.dtype).min)
-    weights = xp.exp(log_weights - top)
-    total = xp.maximum(weights.sum(), 1)
-    return weights / total, top + xp.log(total / weights.size)

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from jaxuis.diagnostics import _weights as rules
 
 # For the weights times f the limit on Pareto's k is above ½, because a growing f makes
@@ -15,42 +19,54 @@ _NO_MEAN = 0.65
 
 
 def num_largest(num_terms: int) -> int:
-    """How many of the terms `judge_tail` needs."""
+    """How many of the terms the rules below need."""
     return int(rules.default_tail_length(num_terms)) + 2
 
 
-def judge_tail(
-    top: Any, count: Any, squares: Any, is_of_f: Any, by_hill: bool
-) -> tuple[Any, Any]:
-    """Whether the tail is heavy, and whether it is at least in doubt. In NumPy or JAX.
+def is_heavy_in_f(top: np.ndarray, count: int, squares: float) -> bool:
+    """Whether the weights times the size of f have a heavy tail, in a large pilot.
 
-    For weights, the rule is that of `check_weights`. For f the largest term is left
-    out, and the tail must be heavy further out too, since a fluke or a step is no tail.
+    The largest term is left out, and the tail must be heavy further out too, since a
+    fluke or a step is no tail.
 
     Args:
         top: The largest terms, in falling order.
         count: How many of all the terms are not zero.
         squares: The sum of all their squares.
-        is_of_f: Whether they are weights times the size of f, and not weights alone.
-        by_hill: Whether to use Hill's estimate too. It misses less in a small pilot,
-            but takes some skewed tails for heavy. So it suits one that can try again.
     """
-    xp = top.__array_namespace__()
-    length = xp.maximum(rules.default_tail_length(count, xp), rules.MIN_TAIL)
-    in_tail = xp.sum(top**2, where=xp.arange(len(top)) < length)
-    matters = in_tail > rules.TAIL_SHARE_THAT_MATTERS * squares
-    matters &= count > rules.MIN_TAIL
+    length, outer, matters = _tail(np, top, count, squares)
+    shape, further = (
+        rules.shape_of_tail(np, top[1:] / top[0], x) for x in (length, outer)
+    )
+    return bool(matters & (shape > _HEAVY_SHAPE) & (further > _STILL_HEAVY))
 
-    top = xp.where(is_of_f, top[1:], top[:-1]) / top[0]
-    shape = rules.shape_of_tail(xp, top, length)
-    estimate = _hill if by_hill else rules.shape_of_tail
-    further = estimate(xp, top, xp.maximum(length // 3, rules.MIN_TAIL))
-    has_no_mean = by_hill and _hill(xp, top, length) > _NO_MEAN
-    of_f = ((shape > _HEAVY_SHAPE) | has_no_mean) & (further > _STILL_HEAVY)
-    is_heavy = xp.where(is_of_f, of_f, shape > 0.5)
+
+def judge_small_pilot(
+    top: Array, count: Array, squares: Array, is_of_f: Array
+) -> tuple[Array, Array]:
+    """Whether a tail, of weights or of f, is heavy; and whether it is in doubt.
+
+    Hill's estimate misses less in a small pilot, but takes some skewed tails for heavy.
+    So this rule suits a pilot that can try again with a larger mixture.
+    """
+    length, outer, matters = _tail(jnp, top, count, squares)
+    top = jnp.where(is_of_f, top[1:], top[:-1]) / top[0]
+    shape, further = rules.shape_of_tail(jnp, top, length), _hill(top, outer)
+    of_f = (shape > _HEAVY_SHAPE) | (_hill(top, length) > _NO_MEAN)
+    of_f &= further > _STILL_HEAVY
+    is_heavy = jnp.where(is_of_f, of_f, shape > rules.NO_VARIANCE)
     return matters & is_heavy, matters & is_of_f & (further > _IN_DOUBT)
 
 
-def _hill(xp: Any, top: Any, length: Any) -> Any:
+def _tail(xp: Any, top: Any, count: Any, squares: Any) -> tuple[Any, Any, Any]:
+    """Its length, that of its outer third, and whether it holds enough to matter."""
+    length = xp.maximum(rules.default_tail_length(count, xp), rules.MIN_TAIL)
+    in_tail = xp.sum(top**2, where=xp.arange(len(top)) < length)
+    matters = in_tail > rules.TAIL_SHARE_THAT_MATTERS * squares
+    outer = xp.maximum(length // 3, rules.MIN_TAIL)
+    return length, outer, matters & (count > rules.MIN_TAIL)
+
+
+def _hill(top: Array, length: Array) -> Array:
     """Hill's estimate of a Pareto shape, which is the more precise for a pure power."""
-    return xp.mean(xp.log(top / top[length]), where=xp.arange(len(top)) < length)
+    return jnp.mean(jnp.log(top / top[length]), where=jnp.arange(len(top)) < length)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree, Status
 from jaxuis._jax.layout import as_rows
-from jaxuis.diagnostics._tails import judge_tail, num_largest
+from jaxuis.diagnostics._tails import is_heavy_in_f, num_largest
 
 _MAX_TAIL_FITS = 512  # coordinates, the worst first; this bounds the time
 
@@ -80,4 +80,4 @@ def _has_heavy_tail(terms: np.ndarray) -> bool:
         return False
     terms = np.sort(terms)[::-1] / terms.max()
     top, count = terms[: num_largest(len(terms))], np.count_nonzero(terms)
-    return bool(judge_tail(top, count, terms @ terms, is_of_f=True, by_hill=False)[0])
+    return is_heavy_in_f(top, count, terms @ terms)

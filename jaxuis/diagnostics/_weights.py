@@ -22,6 +22,7 @@ _ZERO_WEIGHT = 1e-30  # a weight this far below the largest counts as zero
 _FEW_EFFECTIVE_DRAWS = 100  # with fewer, the sample cannot vouch for its own tail
 _LOW_ESS_FRACTION = 0.01  # a block of the largest size then has five effective draws
 TAIL_SHARE_THAT_MATTERS = 2 / 3  # about that of an exact Pareto law with k = ½
+NO_VARIANCE = 0.5  # weights with a larger Pareto k have no finite variance
 _BETTER_PROPOSAL = (
     "Use proposals.fit, or a wider proposal with heavier tails; if that is not enough, "
     "use proposals.annealed or reparametrise the model."
@@ -66,7 +67,7 @@ class WeightReport:
     def has_heavy_tail(self) -> bool:
         """Whether the variance looks infinite."""
         # k ignores scale: nearly equal weights can have a large k and do no harm.
-        return self.pareto_k > 0.5 and self.tail_share > TAIL_SHARE_THAT_MATTERS
+        return self.pareto_k > NO_VARIANCE and self.tail_share > TAIL_SHARE_THAT_MATTERS
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -92,7 +93,7 @@ class WeightReport:
             tail = "no tail: the largest weights are equal"
         elif math.isnan(self.pareto_k):
             tail = "too few nonzero weights to fit a tail"
-        elif self.pareto_k > 0.5 and not self.has_heavy_tail:
+        elif self.pareto_k > NO_VARIANCE and not self.has_heavy_tail:
             tail += " (harmless: the tail holds little weight)"
         if self.mass_at_stake > 0:
             tail += f", mass at stake {self.mass_at_stake:.0e}"

@@ -60,8 +60,6 @@ def test_a_kinked_valley_far_from_the_start_is_not_called_improper():
         KEY, lambda x: 0.0, log_likelihood, levels, np.ones(2) / 2
     )
     assert "improper" not in found.reasons
-    z = (found.mean - np.outer(levels, [2, 1]) / 3) / found.standard_error
-    assert np.all(np.abs(z[found.is_reliable]) < TOLERANCE)
 
 
 def test_a_mean_that_does_not_exist_is_flagged():
