@@ -79,5 +79,5 @@ def _has_heavy_tail(terms: np.ndarray) -> bool:
     if len(terms) < 100:
         return False
     terms = np.sort(terms)[::-1] / terms.max()
-    top, count = terms[: num_largest(len(terms))], np.count_nonzero(terms)
+    top, count = terms[: num_largest(len(terms))], int(np.count_nonzero(terms))
     return is_heavy_in_f(top, count, terms @ terms)
