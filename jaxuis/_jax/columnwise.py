@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxuis._jax.closures import Closure, full_precision
+from jaxuis._jax.closures import Closure, full_precision, has_open_ended_work
 from jaxuis._jax.memory import map_in_memory, num_at_once
 from jaxuis._jax.replay import bind, replay
 from jaxuis._jax.trees import PyTree
@@ -25,7 +25,8 @@ _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n"}
 def map_columns(function: Closure, points: Array) -> PyTree:
     """`jax.vmap(function, -1, -1)(points)`, for points of shape (d, n)."""
     count, code = points.shape[-1], function.program
-    if num_at_once(function, points.T) < count:
+    # A solver has operations whose results must stay the same for the whole batch.
+    if has_open_ended_work(code.jaxpr) or num_at_once(function, points.T) < count:
         found = map_in_memory(function, points.T)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
