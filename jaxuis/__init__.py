@@ -37,6 +37,7 @@ from jaxuis._kernels.coupled import CoupledInfo, CoupledState, coupled
 from jaxuis._kernels.lagged import lagged_chains
 from jaxuis._kernels.pimh import Kernel, PIMHInfo, PIMHState, pimh
 from jaxuis._many.each import estimate_each, evidence_each
+from jaxuis._marginal.marginal import Marginal, marginal_likelihood
 from jaxuis._mixed.maximum_likelihood import maximum_likelihood
 from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
@@ -48,6 +49,7 @@ from jaxuis._summaries.likelihood_fit import (
     LikelihoodRatio,
     LogLikelihood,
 )
+from jaxuis._summaries.marginal_estimate import MarginalEstimate
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summaries import Summaries
@@ -73,6 +75,8 @@ __all__ = [
     "LikelihoodFit",
     "LikelihoodRatio",
     "LogLikelihood",
+    "Marginal",
+    "MarginalEstimate",
     "PIMHInfo",
     "PIMHState",
     "Proposal",
@@ -104,6 +108,7 @@ __all__ = [
     "leave_one_out",
     "likelihood_loss",
     "log_normalizer",
+    "marginal_likelihood",
     "maximum_likelihood",
     "mlmc_rho",
     "mlmc_uis",

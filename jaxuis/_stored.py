@@ -26,6 +26,7 @@ from jaxuis._summaries.likelihood_fit import (
     LikelihoodRatio,
     LogLikelihood,
 )
+from jaxuis._summaries.marginal_estimate import MarginalEstimate
 from jaxuis._summaries.moments import Moments
 from jaxuis._summaries.summaries import Summaries, Table
 from jaxuis._summaries.summary import Summary
@@ -45,7 +46,7 @@ _CLASSES = [
     *(MonteCarlo, SnisAsymptotics, WeightReport, Layout, Summaries, Table, Integral),
     *(LikelihoodFit, LikelihoodRatio, LogLikelihood, CrossValidation, ElpdDifference),
     *(Proposal, WeightedProposal, Caveats, FitInfo, LaplaceInfo, AnnealedInfo, Mode),
-    *(Elliptical, Diagonal, Path, _Foreign, Arranged),
+    *(Elliptical, Diagonal, Path, _Foreign, Arranged, MarginalEstimate),
 ]
 _FUNCTIONS = [
     *(Elliptical.sample, Elliptical.log_prob, Diagonal.sample, Diagonal.log_prob),
@@ -73,7 +74,7 @@ def _reduce(item: object) -> tuple[Any, ...]:
         return restore, (name, int(item))
     if isinstance(item, tuple):
         return restore, (name, *item)
-    return restore, (name, *getattr(item, "args", ())), vars(item)
+    return restore, (name, *getattr(item, "args", ())), item.__getstate__()
 
 
 def _set_state(proposal: object, state: dict[str, Any]) -> None:

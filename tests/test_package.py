@@ -19,6 +19,7 @@ LAYERS = [
     ["_engine"],
     ["_inference"],
     ["_many"],
+    ["_marginal"],
     ["_mixed", "_folds"],
     ["examples", "plots", "integrations"],
     ["_stored"],

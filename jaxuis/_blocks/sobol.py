@@ -1,6 +1,7 @@
 """Randomised Sobol' points: each one uniform, and together evenly spread."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from jaxuis._jax import checks
 
 # Stays in traced code, so that these points are found inside a user's own `sample`.
 MARK = "jaxuis.quasi_uniforms"
+LARGEST_IN_PARTS = (
+    2**16
+)  # points; the table of their direction numbers is quick to make
 
 
 def quasi_uniforms(
@@ -57,13 +61,34 @@ def by_coordinate(key: Array, count: int, dimension: int, dtype: DTypeLike) -> A
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def shifted(words: Array, count: int, dtype: DTypeLike) -> Array:
     """The same, given a random word as wide as `dtype` for each coordinate."""
-    word, width, depth = words.dtype, jnp.finfo(dtype).bits, (count - 1).bit_length()
-    directions = _directions(len(words), depth) >> np.uint64(64 - width)
+    depth = (count - 1).bit_length()
+    return _points(words, jnp.arange(count), np.int64(2 ** max(depth, 1)), depth, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 4))
+def part_of(
+    words: Array, count: int, part: Any, num_parts: Any, dtype: DTypeLike
+) -> Array:
+    """`count` of the points of `shifted(words, count * num_parts, dtype)`.
+
+    Both sizes are powers of two, whose product is at most `LARGEST_IN_PARTS`. Only
+    `count` must be known at trace time, so one program serves every size.
+    """
+    numbers, depth = part * count + jnp.arange(count), LARGEST_IN_PARTS.bit_length() - 1
+    return _points(words, numbers, count * num_parts, depth, dtype)
+
+
+def _points(
+    words: Array, numbers: Array, num_cells: Any, depth: int, dtype: DTypeLike
+) -> Array:
+    word, width = words.dtype, jnp.finfo(dtype).bits
+    directions = (_directions(len(words), depth) >> np.uint64(64 - width)).astype(word)
+    # Mirror every other cell, so that the errors of neighbouring cells tend to cancel.
+    last = word.type(np.iinfo(word).max) // num_cells.astype(word)
+    directions = directions ^ last * (directions & (last + 1) > 0)
     # Point i is the XOR of the direction numbers that the binary digits of i pick.
-    digits = (
-        jnp.arange(count, dtype=word)[None] >> np.arange(depth, dtype=word)[:, None]
-    )
-    picked = directions.astype(word)[:, :, None] * (digits & 1)[:, None, :]
+    digits = numbers.astype(word)[None] >> np.arange(depth, dtype=word)[:, None]
+    picked = directions[:, :, None] * (digits & 1)[:, None, :]
     points = jax.lax.reduce_xor(picked, [0])
     # XOR with a random word makes each point uniform, and keeps their pattern.
     points ^= words[:, None]
@@ -82,8 +107,5 @@ def _directions(dimension: int, depth: int) -> np.ndarray:
         # In SciPy's Gray-code order, point 2^(k + 1) - 1 is direction number k itself.
         engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated)
         numbers[k] = engine.random(1)[0] * 2.0**64
-    # Mirror every other cell, so that the errors of neighbouring cells tend to cancel.
-    cell = np.uint64(2 ** (64 - max(depth, 1)))
-    numbers = np.where(numbers & cell, numbers ^ (cell - np.uint64(1)), numbers)
     # Past SciPy's table they repeat. With words of their own, points are still uniform.
     return numbers[:, np.arange(dimension) % engine.d]

@@ -27,13 +27,20 @@ from jaxuis.proposals._distributions.radius import radius
 from jaxuis.proposals._search.problem import Problem, repeat
 
 SET_SIZE = 32  # a power of two, which keeps quasi-random points in balance
+PART_SIZE = 64  # of a larger set, which is drawn a part at a time
+MOST_PARTS = 2 * sobol.LARGEST_IN_PARTS // PART_SIZE
 # A batch draws billions of particles, and at some the density overflows. Among this
 # outermost share of the draws, NaN or +inf counts as no density.
 _OUTERMOST = 1e-3
 
 
-def draw_sets(law: Component, key: Array, numbers: Array, df: float) -> Array:
-    """The sets with these numbers, side by side, as an array of shape (d, n)."""
+def draw_sets(
+    law: Component, key: Array, numbers: Array, df: float, part: Any = None
+) -> Array:
+    """The sets with these numbers, side by side, as an array of shape (d, n).
+
+    With a `part` of (i, m), each is only the i-th part of a set that has m parts.
+    """
     size, dtype = len(law.loc), law.loc.dtype
 
     def offsets(first: Array, others: Array) -> Array:
@@ -41,9 +48,13 @@ def draw_sets(law: Component, key: Array, numbers: Array, df: float) -> Array:
         normals = normals.reshape(size, -1)
         return normals * (radii * jax.lax.rsqrt(squared_lengths(normals)))[None]
 
+    def shift(words: Array) -> Array:
+        if part is None:
+            return sobol.shifted(words, SET_SIZE // 2, dtype)
+        return sobol.part_of(words, PART_SIZE // 2, *part, dtype)
+
     words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
-    shift = jax.vmap(lambda x: sobol.shifted(x, SET_SIZE // 2, dtype), 1, 1)
-    uniforms = shift(words)
+    uniforms = jax.vmap(shift, 1, 1)(words)
     half = call_unfused(offsets, uniforms[0].ravel(), uniforms[1:].ravel())
     half = trees.matmul(law.factor, half)
     half = half.reshape(size, len(numbers), -1)
@@ -89,10 +100,16 @@ class Mixture(NamedTuple):
         return top + jnp.log(total / jnp.asarray(self.count, total.dtype)), nearest
 
     def sample(
-        self, key: Array, problem: Problem, k: Any, numbers: Array, log_z: Array
+        self,
+        key: Array,
+        problem: Problem,
+        k: Any,
+        numbers: Array,
+        log_z: Array,
+        part: Any = None,
     ) -> Draws:
         """Some sets from component k. Their weights are over exp(log_z)."""
-        points = draw_sets(self.component(k), key, numbers, self.df)
+        points = draw_sets(self.component(k), key, numbers, self.df, part)
         logs, values = problem.at(points)
         log_q, squares = self.seen_from(points)
         is_empty = ~(logs < jnp.inf) & (squares > outermost(len(points), self.df) ** 2)

@@ -48,6 +48,7 @@ class Goal(NamedTuple):
         tolerance: The standard error to reach; NaN for that of `exact_draws`.
         is_event: Whether it is the mean of a boolean.
         share: The part of the fewest replicates that is enough for one term of a sum.
+        heeds_doubts: Whether a tail of f that is only nearly heavy calls for a mixture.
     """
 
     tolerance: Any
@@ -55,6 +56,7 @@ class Goal(NamedTuple):
     max_cost: Any
     exact_draws: Any = EXACT_DRAWS
     share: Any = 1.0
+    heeds_doubts: Any = True
 
     def variance(self, unit: Any, deviation: Any, is_random: Any) -> Any:
         """The squared error to reach, in that unit. It works in NumPy or JAX."""
@@ -105,7 +107,8 @@ def make_plan(
         has_far_tail.any() * Reason.HEAVY_TAIL,
     )
     is_hopeless = are_hopeless(reason)
-    may_gain = ((size > _LONG_RUN) | pilot.is_doubtful | (reason != 0)) & ~is_hopeless
+    is_doubtful = jnp.logical_and(pilot.is_doubtful, goal.heeds_doubts)
+    may_gain = ((size > _LONG_RUN) | is_doubtful | (reason != 0)) & ~is_hopeless
 
     is_costly = TYPICAL_BLOCKS * block_size * size > goal.max_cost
     reason = first_of(reason, is_costly * Reason.OVER_BUDGET)

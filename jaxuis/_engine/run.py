@@ -4,6 +4,7 @@ The chains and their loop are those of `coupling_uis` and `log_normalizer`. Repl
 are laid end to end, run a chunk at a time, and added up by their owner.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,20 +80,43 @@ def run(
         pilots: They only keep the digits of the errors. No mean depends on them.
         sizes: Each problem's number of replicates.
     """
-    form, ends = problem_of(jnp.int32(0)).form, jnp.cumsum(sizes)
+    form = problem_of(jnp.int32(0)).form
+
+    def draw(owner: Array, key: Array) -> Block:
+        mixture = Mixture(
+            lambda k: trees.take(adapted.components, (owner, k)), count, form.df
+        )
+        return block(key, problem_of(owner), mixture, trees.take(adapted.origin, owner))
+
+    # A centre and a scale, about which the powers of a replicate lose no digits.
+    scales = jnp.where(pilots.deviation > 0, pilots.deviation, 1)
+    frames = jnp.nan_to_num(pilots.mean), scales
+    return run_blocks(keys, draw, form, count * SET_SIZE, frames, sizes, chunk_size)
+
+
+def run_blocks(
+    keys: Array,
+    draw: Callable[[Array, Array], Block],
+    form: Form,
+    block_size: Any,
+    frames: tuple[Array, Array],
+    sizes: Array,
+    chunk_size: int,
+) -> Runs:
+    """`run` on the blocks of `draw(owner, key)`, whose values are as those of `block`.
+
+    `frames` has a rough centre and a scale for each problem's answers.
+    """
+    ends = jnp.cumsum(sizes)
 
     def replicate(place: Array) -> tuple[Array, _Sums]:
         # A place past the end draws nothing, and is added to no problem.
         last = jnp.minimum(place, ends[-1] - 1)
         owner = jnp.searchsorted(ends, last, side="right", method="scan_unrolled")
-        mixture = Mixture(
-            lambda k: trees.take(adapted.components, (owner, k)), count, form.df
-        )
         key = subkey(keys[owner], last - ends[owner] + sizes[owner])
-        origin = trees.take(adapted.origin, owner)
         limits = LIMITS._replace(is_wanted=place < ends[-1])
-        found = _replicate(key, problem_of(owner), mixture, origin, limits)
-        terms = _terms(found, trees.take(pilots, owner))
+        found = _replicate(key, functools.partial(draw, owner), form, limits)
+        terms = _terms(found, *trees.take(frames, owner))
         return jnp.where(place < ends[-1], owner, len(sizes)), terms
 
     def add_chunk(number: Array, sums: _Sums) -> _Sums:
@@ -109,9 +133,9 @@ def run(
     width, num_counts = form.num_answers, 1 + len(FAILURES) + len(_OCTAVES)
     shapes = (width,), (form.num_values,), (4, width), (num_counts,)
     zeros = _Sums(*(jnp.zeros((len(sizes), *x), form.dtype) for x in shapes))
-    sums = repeat(-(-ends[-1] // chunk_size), add_chunk, zeros, adapted)
-    summarize = jax.vmap(lambda *x: _summarize(form, count * SET_SIZE, *x))
-    return summarize(keys, sums, pilots, sizes)
+    sums = repeat(-(-ends[-1] // chunk_size), add_chunk, zeros, (keys, frames))
+    summarize = jax.vmap(lambda *x: _summarize(form, block_size, *x))
+    return summarize(keys, sums, frames[1], sizes)
 
 
 def block(key: Array, problem: Problem, mixture: Mixture, origin: Origin) -> Block:
@@ -133,14 +157,9 @@ def block(key: Array, problem: Problem, mixture: Mixture, origin: Origin) -> Blo
 
 
 def _replicate(
-    key: Array, problem: Problem, mixture: Mixture, origin: Origin, limits: Limits
+    key: Array, draw: Callable[[Array], Block], form: Form, limits: Limits
 ) -> Run:
     """Its total is the answers, and then an estimate of E[f²]."""
-
-    def draw(key: Array) -> Block:
-        return block(key, problem, mixture, origin)
-
-    form = problem.form
     if not form.wants_log_z:
         found = run_chains(key, draw, SYMMETRIZED, limits)
         log_z, moments = 0, found.total
@@ -153,9 +172,8 @@ def _replicate(
     return found._replace(total=(form.answers(moments[0], log_z), moments[1]))
 
 
-def _terms(found: Run, pilot: Pilot) -> _Sums:
+def _terms(found: Run, guess: Array, scale: Array) -> _Sums:
     answers, squares = found.total
-    guess, scale = _frame(pilot)
     x = (answers - guess) / scale
     has_failed = found.status == np.array([*FAILURES])
     counts = jnp.hstack([found.draws, has_failed, found.meeting_time > _OCTAVES])
@@ -163,14 +181,8 @@ def _terms(found: Run, pilot: Pilot) -> _Sums:
     return _Sums(answers, squares, powers, counts.astype(x.dtype))
 
 
-def _frame(pilot: Pilot) -> tuple[Array, Array]:
-    """A centre and a scale, about which the powers of a replicate lose no digits."""
-    scale = jnp.where(pilot.deviation > 0, pilot.deviation, 1)
-    return jnp.nan_to_num(pilot.mean), scale
-
-
 def _summarize(
-    form: Form, block_size: Any, key: Array, sums: _Sums, pilot: Pilot, size: Array
+    form: Form, block_size: Any, key: Array, sums: _Sums, scale: Array, size: Array
 ) -> Runs:
     size, block_size = size.astype(form.dtype), jnp.asarray(block_size, form.dtype)
     blocks, failures, long_meetings = jnp.split(sums.counts, [1, 1 + len(FAILURES)])
@@ -185,7 +197,7 @@ def _summarize(
 
     first, second, third, fourth = sums.powers / size
     fourth += -4 * first * third + 6 * first**2 * second - 3 * first**4
-    scale, variance = _frame(pilot)[1], jnp.maximum(second - first**2, 0)
+    variance = jnp.maximum(second - first**2, 0)
     noise = deviation * noise_in_mean(block_size, size) * (size > 1)
     with_noise = variance + size * (noise / scale) ** 2
     # Student's t has this spread, so mean ± 1.96 errors covers even in a short run.

@@ -7,48 +7,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks.caveats import Caveats
 from jaxuis._blocks.records import (
     LogDensity,
     Proposal,
     PyTree,
     TestFunction,
 )
-from jaxuis._engine import rounding
-from jaxuis._engine.adapt import Adapted, adapt, arrange, num_rounds
+from jaxuis._engine.adapt import Adapted
+from jaxuis._engine.fixed_budget import as_proposal, prepare
 from jaxuis._engine.gradients import with_derivatives
-from jaxuis._engine.mixtures import outermost
-from jaxuis._engine.pilot import run_pilot
 from jaxuis._engine.plan import (
     MIN_REPLICATES,
     Goal,
-    are_hopeless,
-    make_plan,
     reason_from,
 )
 from jaxuis._engine.run import run
 from jaxuis._engine.verdict import Answers, conclude
 from jaxuis._inference.integers import check_at
 from jaxuis._jax import checks, integers, trees
-from jaxuis._jax.closures import hoist, hoist_varying, vary_like
+from jaxuis._jax.closures import hoist, hoist_varying
 from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import subkey
 from jaxuis._jax.layout import Layout, flatten_position, is_boolean
 from jaxuis._summaries.integral import Integral
-from jaxuis._summaries.reasons import Reason, first_of
-from jaxuis.proposals._distributions.component import Component, standard_log_prob
+from jaxuis._summaries.reasons import Reason
 from jaxuis.proposals._distributions.elliptical import (
     Diagonal,
-    Elliptical,
     from_factor,
     law_behind,
 )
 from jaxuis.proposals._search.problem import Form, Problem
-from jaxuis.proposals._search.search import Peaks, search
+from jaxuis.proposals._search.search import Peaks
 
 _LARGEST_CHUNK = 1024  # replicates that are held at once
-# A run may be this many times shorter than planned. The plan's margins allow for that.
-_SHORTFALL = 4
 
 
 @compiled()
@@ -135,7 +126,7 @@ def integrate(
     if overflows:
         found = found._replace(reason=jnp.full_like(found.reason, Reason.ROUNDING))
 
-    flat = _as_proposal(adapted.components, Layout.of(start), problem.form.df)
+    flat = as_proposal(adapted.components, Layout.of(start), problem.form.df)
     found = with_derivatives(
         subkey(key, 1), flat_density, flat_f, flat, found, size, count
     )
@@ -146,7 +137,7 @@ def integrate(
         log_z_error=found.error[-1],
         is_reliable=found.reason == Reason.NONE,
         reason=found.reason,
-        proposal=_as_proposal(adapted.components, layout, problem.form.df),
+        proposal=as_proposal(adapted.components, layout, problem.form.df),
     )  # type: ignore[misc]
 
 
@@ -164,15 +155,9 @@ def _solve(
     So those steps cost nothing unless the errors or the verdict are used.
     """
     form, keys = problem.form, [subkey(key, number) for number in range(2)]
-    modes = search(problem, start, count)
-    first, is_free = vary_like(arrange(known or modes.peaks, count, count), start)
-    adapted = adapt(keys[0], problem, first, is_free, count, num_rounds(count))
-    pilot, _ = run_pilot(keys[0], problem, adapted, count, jnp.asarray(is_event))
-    goal = Goal(jnp.full(form.num_answers, jnp.nan, form.dtype), is_event, jnp.inf)
-    plan = make_plan(form, modes, adapted, count, pilot, goal)
-    is_short = plan.num_replicates > _SHORTFALL * max(size, MIN_REPLICATES)
-    reason = first_of(plan.reason, is_short * Reason.POOR_WEIGHTS)
-    plan = plan._replace(reason=reason, num_replicates=size * ~are_hopeless(reason))
+    modes, adapted, pilot, plan, rounded = prepare(
+        keys[0], problem, start, known, is_event, size, count
+    )
 
     own, frozen, measured = trees.take((keys[1], adapted, pilot), None)
     sizes, chunk = jnp.int32([size]), min(size, _LARGEST_CHUNK)
@@ -184,9 +169,7 @@ def _solve(
             mean=jnp.where(reason_from(modes) == 0, runs.mean, jnp.nan)
         )
 
-    grid, roughness = rounding.grid_of(adapted), rounding.roughness_of(problem, adapted)
-    rounded = rounding.from_size_alone(form, adapted.origin, grid, roughness)
-    no_goal = goal._replace(tolerance=jnp.full_like(goal.tolerance, jnp.inf))
+    no_goal = Goal(jnp.full(form.num_answers, jnp.inf, form.dtype), is_event, jnp.inf)
     return conclude(form, adapted.origin, pilot, plan, runs, rounded, no_goal), adapted
 
 
@@ -210,15 +193,3 @@ def _read_start(given: PyTree) -> tuple[Array, Layout, Peaks | None]:
     fits, is_rough = trees.as_jax(law.components), jnp.zeros(law.num_components, bool)
     peaks = Peaks(fits, law.log_weights - fits.log_det, is_rough)
     return law.locs[0], law.layout, peaks
-
-
-def _as_proposal(parts: Component, layout: Layout, df: float) -> Proposal:
-    count, size = parts.loc.shape
-    log_shares = jnp.full(count, -np.log(count), parts.loc.dtype)
-    law = Elliptical(log_shares, *parts[:3], layout, float(df))
-    # As in the engine, an overflow among the outermost draws counts as no density.
-    edge = standard_log_prob(outermost(size, df) ** 2, size, df, np)
-    level = float(edge) + jnp.min(
-        log_shares - parts.log_det + size * jnp.log(parts.width)
-    )
-    return law.proposal(caveats=Caveats(jnp.zeros_like(level), nan_level=level))

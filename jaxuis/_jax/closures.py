@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxuis._jax.replay import replay
+from jaxuis._jax.replay import bind, replay
 from jaxuis._jax.sharding import evaluate
 from jaxuis._jax.trees import PyTree
 
@@ -83,6 +83,30 @@ def hoist_cached(function: Callable[..., PyTree], *args: PyTree) -> Closure:
         raise
     program = Program(_code_alone(traced.jaxpr), jax.tree.structure(shapes))
     return Closure(list(traced.consts), program)
+
+
+def precomputed(function: Closure) -> Closure:
+    """The same function, with all that does not depend on its arguments computed now.
+
+    A loop over particles then does that work once. And on a CPU, a look-up that is
+    fused with the particles' arithmetic would keep that from being vectorised.
+    """
+    code, done = function.program, []
+
+    def early(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        done.append(None if any(x is None for x in inputs) else bind(eqn, inputs))
+        return done[-1] or [None] * len(eqn.outvars)
+
+    def late(*args: Array) -> PyTree:
+        known = iter(done)
+        outputs = replay(
+            code.jaxpr, function.consts, args, lambda *x: next(known) or bind(*x)
+        )
+        return jax.tree.unflatten(code.out_tree, outputs)
+
+    with full_precision():
+        replay(code.jaxpr, function.consts, [None] * len(code.jaxpr.invars), early)
+    return hoist(late, *(var.aval for var in code.jaxpr.invars))
 
 
 _stripped: weakref.WeakKeyDictionary[Jaxpr, Jaxpr] = weakref.WeakKeyDictionary()

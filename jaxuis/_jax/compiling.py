@@ -51,15 +51,16 @@ _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
 
 # JAX 0.10 still has XLA's older way to emit CPU kernels. A program of many small ones
-# then compiles in three fifths of the time, and runs nearly as fast.
-_QUICK_TO_COMPILE = (
+# then compiles in three fifths of the time. But a large kernel may not be vectorised.
+QUICK_TO_COMPILE: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False}
     if jax.__version_info__[:2] == (0, 10)
     else {}
 )
 # This takes a third of that again, and runs about five times slower.
-_UNOPTIMISED = _QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
+UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
 
+Effort: TypeAlias = dict[str, Any] | None
 _Cache: TypeAlias = collections.OrderedDict[Hashable, Any]
 _executables: _Cache = collections.OrderedDict()
 _facts: _Cache = collections.OrderedDict()
@@ -127,14 +128,14 @@ def executable(
 
 
 def identified(
-    function: Callable[..., T], identity: Hashable, is_brief: bool = False
+    function: Callable[..., T], identity: Hashable, effort: Effort = None
 ) -> Callable[..., T]:
     """`function`, compiled for eager calls. Its arguments must keep their types.
 
     Another function with the same `identity` is spared even the tracing. So that must
     tell all of its code, and it must capture no data. A call with `ahead=True` returns
-    only the types of the results, and leaves the compilation to another thread. A
-    program that `is_brief` runs for less time than it would take to optimise.
+    only the types of the results, and leaves the compilation to another thread.
+    `effort` has XLA's options.
     """
     ready: list[tuple[Future[Compiled], list[Any], Any]] = []
 
@@ -148,7 +149,7 @@ def identified(
 
         traced = _trace(flat, args)
         return (
-            _compile(traced, setting, ahead, is_brief),
+            _compile(traced, setting, ahead, effort),
             traced.out_info,
             structures[0],
         )
@@ -171,7 +172,7 @@ def program(
     code: PyTree,
     *options: Hashable,
     identity: Hashable,
-    is_brief: bool = False,
+    effort: Effort = None,
 ) -> Callable[..., T]:
     """`function(code, *options, *args)`, as `identified`. `code` holds `Closure`s.
 
@@ -182,12 +183,16 @@ def program(
     def whole(consts: list[Array], *args: PyTree) -> T:
         return function(jax.tree.unflatten(structure, consts), *options, *args)
 
-    run = identified(whole, identity and (function, options, identity), is_brief)
+    run = identified(whole, identity and (function, options, identity), effort)
     return functools.partial(run, consts)
 
 
 def threaded_program(
-    function: Callable[..., T], code: PyTree, *options: Hashable, identity: Hashable
+    function: Callable[..., T],
+    code: PyTree,
+    *options: Hashable,
+    identity: Hashable,
+    effort: Effort = None,
 ) -> Callable[..., T]:
     """A `program` for many threads, each of which runs it on its default device."""
     ready: dict[Any, Callable[..., T]] = {}
@@ -198,7 +203,9 @@ def threaded_program(
         with lock:
             if device not in ready:
                 own = jax.tree.map(lambda x: jax.device_put(_uncommitted(x)), code)
-                ready[device] = program(function, own, *options, identity=identity)
+                ready[device] = program(
+                    function, own, *options, identity=identity, effort=effort
+                )
                 return ready[device](*args, ahead=ahead)
         return ready[device](*args, ahead=ahead)
 
@@ -275,7 +282,7 @@ def _configuration() -> Hashable:
 
 
 def _compile(
-    traced: Traced, setting: Hashable, ahead: bool = False, is_brief: bool = False
+    traced: Traced, setting: Hashable, ahead: bool = False, effort: Effort = None
 ) -> Future[Compiled]:
     lower = functools.cache(traced.lower)
     identity = _identity(traced, lower)
@@ -283,10 +290,10 @@ def _compile(
     def start() -> Future[Compiled]:
         if not ahead:
             done = Future[Compiled]()
-            done.set_result(lower().compile(_UNOPTIMISED if is_brief else None))
+            done.set_result(lower().compile(effort))
             return done
         thread = ThreadPoolExecutor(1)
-        started = thread.submit(lower().compile, _QUICK_TO_COMPILE)
+        started = thread.submit(lower().compile, effort)
         thread.shutdown(wait=False)
         return started
 

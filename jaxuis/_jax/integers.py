@@ -139,6 +139,33 @@ class IntegerCheck:
         return changes
 
 
+def faults_at(function: Closure, point: PyTree, item: PyTree) -> dict[bool, Any]:
+    """`IntegerCheck` of a scalar function at one point, as traced code.
+
+    It tells whether a look-up (the key True) or an overflow (False) changes the value.
+    A kind is left out if the code has no operation that could go wrong so.
+    """
+    inputs = [
+        Value(x, Origin.UNKNOWN if trees.is_traced(x) else Origin.CAPTURED)
+        for x in function.consts
+    ]
+    inputs += [Value(x, Origin.UNKNOWN) for x in jax.tree.leaves(point)]
+    inputs += [Value(x, Origin.DATA) for x in jax.tree.leaves(item)]
+    screen, code = Screen(), function.program.jaxpr
+    screen.run(code, inputs)
+
+    def changes(is_lookup: bool, report: Any) -> Any:
+        def value(stand_in: Any) -> Any:
+            return Trial(is_lookup, stand_in).run(code, inputs)[0].array
+
+        values = jax.vmap(value)(jnp.float32([np.nan, *_STAND_INS]))
+        return (report[0] > 0) & jnp.any(
+            (values[1:] != values[0]) & ~jnp.isnan(values[1:])
+        )
+
+    return {kind: changes(kind, x) for kind, x in screen.first_reports().items()}
+
+
 def around(position: PyTree) -> list[PyTree]:
     """Probes: the position itself, and some with its floats moved."""
     rng = np.random.default_rng(0)

@@ -12,7 +12,6 @@ from jaxuis._jax.checks import check_count
 
 
 class _Budget(NamedTuple):
-    cache_bytes: int  # the largest array with which one thread works best
     tile_bytes: int  # the largest array of a tile of blocks
     step_bytes: int  # array bytes whose work equals the fixed cost of a loop step
     chunk_bytes: int  # the largest array of a chunk, outside its tiles
@@ -26,8 +25,8 @@ _LANE_BYTES = 512  # what a lane costs besides its arrays: moving its state, its
 
 # The CPU's sizes suit its caches. An accelerator's are not measured: they aim to fill
 # it.
-_CPU = _Budget(2**14, 2**22, 2**19, 2**23, 2**29, 2**17, 2**26, 2)
-_ACCELERATOR = _Budget(2**28, 2**28, 2**24, 2**29, 2**33, 2**20, 2**30, math.inf)
+_CPU = _Budget(2**22, 2**19, 2**23, 2**29, 2**17, 2**26, 2)
+_ACCELERATOR = _Budget(2**28, 2**24, 2**29, 2**33, 2**20, 2**30, math.inf)
 
 # Part of jit's cache key, so that an override is never lost to an older trace.
 _lane_override = jax.make_user_context(default_value=None)
@@ -99,9 +98,10 @@ def problems_in_a_tile(count: int, problem_bytes: int) -> int:
     return min(needed, _power_of_two(_budget().chunk_bytes // problem_bytes))
 
 
-def in_cache(item_bytes: int) -> int:
-    """The items with which one thread works best, as a power of two."""
-    return _power_of_two(_budget().cache_bytes // item_bytes)
+def items_in_a_step(count: int, item_bytes: int) -> int:
+    """Enough to outweigh a loop step's fixed cost, but a small share of `count`."""
+    most = _power_of_two(_budget().step_bytes // item_bytes)
+    return min(most, _power_of_two(max(count // 8, 4)))
 
 
 def fitting_in_memory(size: int, item_bytes: int) -> int:

@@ -26,10 +26,23 @@ class Unread:
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    fault: str = ""  # why it must not be read, if that is still to be seen
 
     @classmethod
     def like(cls, row: np.ndarray) -> "Unread":
         return cls(row.shape, row.dtype)
+
+
+def is_unread(node: Any) -> bool:
+    return isinstance(node, Unread)
+
+
+def is_too_large(column: np.ndarray) -> np.ndarray:
+    """Whether each row has an integer that JAX's own cannot hold."""
+    if column.dtype.kind not in "iu":
+        return np.zeros(len(column), bool)
+    held = column.astype(jax.dtypes.canonicalize_dtype(column.dtype))
+    return (column != held).reshape(len(column), -1).any(axis=1)
 
 
 def with_every_column(rows: PyTree) -> PyTree:
@@ -39,9 +52,6 @@ def with_every_column(rows: PyTree) -> PyTree:
     def zeros(column: Unread) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(column.dtype)
         return jnp.zeros((trees.length(rows), *column.shape), dtype)
-
-    def is_unread(node: Any) -> bool:
-        return isinstance(node, Unread)
 
     return jax.tree.map(
         lambda x: zeros(x) if is_unread(x) else x, rows, is_leaf=is_unread

@@ -98,11 +98,7 @@ class Job:
 
 
 class Shards:
-    """Even shares of the groups of each width, and the workers that take them.
-
-    Attributes:
-        firsts: The number of each shard's first group.
-    """
+    """Even shares of the groups of each width, and the workers that take them."""
 
     def __init__(
         self,
@@ -119,7 +115,6 @@ class Shards:
             programs = Programs(model, groups.example(width), count, fence)
             self._widths.append((programs, width, numbers))
         self.programs = [programs for programs, *_ in self._widths]
-        self.firsts = [numbers[0] for *_, numbers in self._shares(None)]
 
     def tasks(
         self,

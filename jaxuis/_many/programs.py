@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
@@ -21,7 +20,7 @@ from jaxuis._engine.plan import Goal, Plan, make_plan
 from jaxuis._engine.run import Runs, run
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.closures import Closure, hoist
-from jaxuis._jax.compiling import fingerprint, threaded_program
+from jaxuis._jax.compiling import QUICK_TO_COMPILE, fingerprint, threaded_program
 from jaxuis._jax.keys import subkey
 from jaxuis._jax.widening import unless_no_float64, wide, widened
 from jaxuis._many.model import Model
@@ -60,13 +59,11 @@ class Attempt(NamedTuple):
 
     Attributes:
         is_last: If not, a problem that may gain from a larger mixture is not run.
-        has_pilot: If not, the proposal is neither checked nor fit to be run.
     """
 
     num_components: Any
     num_rounds: Any
     is_last: Any
-    has_pilot: Any
 
 
 class Prepared(NamedTuple):
@@ -77,6 +74,7 @@ class Prepared(NamedTuple):
     plan: Plan
     grid: Array
     draws: Draws
+    num_modes: Array
 
 
 class Programs:
@@ -95,16 +93,18 @@ class Programs:
         self.form = form = Form.of(
             self.traced, len(model.start), model.wants_log_z, fence
         )
+        self.num_problems = num_problems
         self.tile_size = sizing.problems_in_a_tile(num_problems, self._problem_bytes())
 
         density = hoist(model.density, example)
-        self._code = code = _Code(density, self.traced)
+        self.code = code = Code(density, self.traced)
         self.identity = fingerprint(Closure.__call__, self.traced, example)
         curvature = curvature_of(density, *example)
         both = self.identity and curvature and (self.identity, curvature)
-        self.search = threaded_program(_search, code, form, identity=both)
-        self.prepare = threaded_program(_prepare, code, form, identity=both)
-        self.run = threaded_program(_run, code, form, identity=both)
+        self.search, self.prepare, self.run = (
+            threaded_program(step, code, form, identity=both, effort=QUICK_TO_COMPILE)
+            for step in (_search, _prepare, _run)
+        )
         self.exact: tuple[Closure, Any] | None = None
         if form.dtype == jnp.float32:
             with jax.enable_x64(), unless_no_float64():
@@ -116,16 +116,8 @@ class Programs:
             for size in (_FEWEST_DRAWS, PILOT_SIZE)
         )
 
-    def compile_ahead(
-        self, tile: Tile, starts: Any, attempt: Attempt, goal: Goal
-    ) -> None:
-        """Trace each step while the one before it is being compiled."""
-        modes = self.search(tile, starts, np.True_, np.True_, ahead=True)
-        prepared = self.prepare(tile, modes, attempt, goal, ahead=True)
-        self.run(tile, prepared, np.int32(0), np.zeros(len(starts), bool), ahead=True)
-
     def problem(self, item: PyTree, shared: PyTree) -> Problem:
-        return self._code.problem(self.form, item, shared)
+        return self.code.problem(self.form, item, shared)
 
     def in_float64(self, function: Callable[..., Any], *options: Any) -> Any:
         """A program of the model's float64 form. It raises if there is none."""
@@ -137,13 +129,9 @@ class Programs:
 
     @property
     def point_bytes(self) -> int:
-        """The largest array in one evaluation of the user's code."""
-        own, shared = (
-            len(jax.tree.leaves(x)) for x in (self.example[:2], self.example[2])
-        )
-        return sizing.footprint(
-            self.traced.program.jaxpr, [True] * own + [False] * shared
-        )
+        """The largest array that the user's code makes for each point."""
+        others = [False] * len(jax.tree.leaves(self.example[1:]))
+        return sizing.footprint(self.traced.program.jaxpr, [True, *others])
 
     def _problem_bytes(self) -> int:
         size = self.form.size
@@ -163,7 +151,9 @@ def _no_float64(*_: Any) -> Any:
     raise NotImplementedError
 
 
-class _Code(NamedTuple):
+class Code(NamedTuple):
+    """The parts of a `Problem`, of a position, an item and what is shared."""
+
     log_density: Closure
     evaluate: Closure
 
@@ -178,7 +168,7 @@ def _keys(tile: Tile) -> Array:
 
 
 def _search(
-    code: _Code,
+    code: Code,
     form: Form,
     tile: Tile,
     starts: Array,
@@ -193,7 +183,7 @@ def _search(
 
 
 def _prepare(
-    code: _Code, form: Form, tile: Tile, modes: Modes, attempt: Attempt, goal: Goal
+    code: Code, form: Form, tile: Tile, modes: Modes, attempt: Attempt, goal: Goal
 ) -> Prepared:
     count = attempt.num_components
 
@@ -201,18 +191,23 @@ def _prepare(
         problem = code.problem(form, item, tile.shared)
         first = arrange(modes.peaks, count, MAX_COMPONENTS)
         adapted = adapt(key, problem, *first, count, attempt.num_rounds)
-        pilot, draws = run_pilot(
-            key, problem, adapted, count * attempt.has_pilot, goal.is_event
-        )
+        pilot, draws = run_pilot(key, problem, adapted, count, goal.is_event)
         plan = make_plan(form, modes, adapted, count, pilot, goal)
         plan = plan._replace(may_gain=plan.may_gain & ~attempt.is_last)
-        return Prepared(adapted, pilot, plan, rounding.grid_of(adapted), draws)
+        return Prepared(
+            adapted,
+            pilot,
+            plan,
+            rounding.grid_of(adapted),
+            draws,
+            modes.peaks.num_found,
+        )
 
     return jax.vmap(one)(_keys(tile), tile.items, modes)
 
 
 def _run(
-    code: _Code,
+    code: Code,
     form: Form,
     tile: Tile,
     prepared: Prepared,

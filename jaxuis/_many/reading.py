@@ -11,7 +11,7 @@ from jaxuis._jax import checks, integers, trees
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.layout import Layout, is_boolean
 from jaxuis._jax.memory import HOST_BATCH
-from jaxuis._many.groups import Groups
+from jaxuis._many.groups import Groups, is_too_large
 from jaxuis._many.model import Model
 from jaxuis._many.tables import Source
 from jaxuis._summaries.reasons import Reason
@@ -57,7 +57,9 @@ def check_integers(model: Model, groups: Groups, is_wanted: np.ndarray) -> np.nd
 
     Only the groups that are wanted are looked at.
     """
-    overflows = groups.have_any(_too_large(groups))
+    overflows = np.zeros(len(groups), bool)
+    for column in groups.columns.values():
+        overflows |= groups.have_any(is_too_large(column))
     probes = integers.around((model.start, model.shared))
     for width, numbers in groups.by_width().items():
         example = groups.example(width)
@@ -85,16 +87,6 @@ def refuse_faulty_rows(model: Model, groups: Groups) -> None:
             "There is an integer too large for its bits in these groups: "
             f"{name_labels(groups.labels, overflows)}. {integers.OVERFLOW}"
         )
-
-
-def _too_large(groups: Groups) -> np.ndarray:
-    """Whether each row has an integer that JAX's own cannot hold."""
-    found = np.zeros(len(groups.has_gap), bool)
-    for column in groups.columns.values():
-        if column.dtype.kind in "iu":
-            held = column.astype(jax.dtypes.canonicalize_dtype(column.dtype))
-            found |= (column != held).reshape(len(column), -1).any(axis=1)
-    return found
 
 
 def _out_of_range(

@@ -37,14 +37,12 @@ from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._adaptive.refine import particles_for
 from jaxuis.proposals._distributions.component import Component
+from jaxuis.proposals._search.search import Modes
 
 _ATTEMPTS = [
-    Attempt(
-        np.int32(k), np.int32(num_rounds(k)), np.bool_(k == MAX_COMPONENTS), np.True_
-    )
+    Attempt(np.int32(k), np.int32(num_rounds(k)), np.bool_(k == MAX_COMPONENTS))
     for k in (1, 4, MAX_COMPONENTS)
 ]
-_QUICK = Attempt(np.int32(1), np.int32(1), np.True_, np.False_)
 # One call runs about this many replicates times components for each problem, so that
 # Ctrl-C never waits long.
 _LONGEST_CALL = 2048
@@ -105,54 +103,51 @@ class Shard:
         self.cost = np.zeros(len(self.numbers))
 
     @np.errstate(all="ignore")  # a failed problem's NaN stays in its own row
-    def solve(
-        self, starts: np.ndarray, goal: Goal, kept: list[Proposals] | None = None
-    ) -> Table:
-        """Every problem's answer and verdict. The proposals are added to `kept`."""
+    def solve(self, starts: np.ndarray, goal: Goal) -> Table:
+        """Every problem's answer and verdict."""
         table = Table.blank(len(self.numbers), self.programs.form.num_answers)
+        tile, prepared = self.prepare_ahead(goal)
+        is_run = np.zeros(len(tile.numbers), bool)
+        self.programs.run(tile, prepared, np.int32(0), is_run, ahead=True)
         for trial in self.trials(starts, goal):
             trees.put_rows(table, trial.members[trial.is_final], self._run(trial, goal))
-            if kept is not None:
-                kept.append(trial.proposals())
         return table._replace(cost=table.cost + self.cost)
 
     def trials(
-        self,
-        starts: np.ndarray,
-        goal: Goal,
-        is_quick: bool = False,
-        keeps_light: bool = False,
+        self, starts: np.ndarray, goal: Goal, keeps_light: bool = False
     ) -> Iterator[Trial]:
         """Those that are final for some problem.
 
         Args:
             starts: One position for all the problems, or one for each.
-            is_quick: Whether to take the first mode and one round, whatever the checks.
             keeps_light: Whether to keep a mode that is too light to move any mean.
         """
         form, members = self.programs.form, np.arange(len(self.numbers))
         starts = np.broadcast_to(starts, (len(members), form.size)).astype(form.dtype)
-        options = np.bool_(not is_quick), np.bool_(keeps_light)
+        self.prepare_ahead(goal)
         goal = _for_device(goal, form.dtype)
-        for attempt in [_QUICK] if is_quick else _ATTEMPTS:
+        for attempt in _ATTEMPTS:
             left = [members[:0]]
             for rows in stretches(len(members), self.programs.tile_size):
-                trial = self._try(members[rows], starts, attempt, goal, options)
+                trial = self._try(members[rows], starts, attempt, goal, keeps_light)
                 left.append(trial.members[~trial.is_final])
                 if trial.is_final.any():
                     yield trial
             members = np.concatenate(left)
 
-    def rounding(self, trial: Trial, errors: np.ndarray) -> Rounding:
+    def rounding(self, trial: Trial, errors: np.ndarray | None) -> Rounding:
         """For the final problems, given their standard errors in the origin's units.
 
-        A few draws bound the error. Only where that could matter is it measured.
+        A few draws bound the error. Only where that could matter is it measured. With
+        no `errors`, the result is what those few show, which is enough for a total.
         """
         programs, prepared = self.programs, trial.prepared
         origin = prepared.adapted.origin
         with unless_no_float64(), jax.enable_x64():
             given = *in_float64(trial.tile[2:]), prepared.draws, origin
             found, bounds = trial.fetch(programs.bound_rounding(*given))
+            if errors is None:
+                return found
             is_open = np.any((bounds > _NEGLIGIBLE * errors) | found.is_swamped, axis=1)
             found.error[:], found.noise[:] = 0, 0
             if is_open.any():
@@ -160,6 +155,38 @@ class Shard:
                 trees.put_rows(found, is_open, trees.take(closer, is_open))
             return found
         return from_size_alone(programs.form, *trial.fetch((origin, prepared.grid)))
+
+    def search_ahead(self) -> tuple[Tile, Modes]:
+        """Begin to compile the search in another thread. Only types are returned."""
+        form, size = self.programs.form, self.programs.tile_size
+        tile, starts = (
+            self.tile(np.zeros(size, int), self.key),
+            np.zeros((size, form.size), form.dtype),
+        )
+        return tile, self.programs.search(tile, starts, np.True_, np.True_, ahead=True)
+
+    def prepare_ahead(self, goal: Goal) -> tuple[Tile, Prepared]:
+        """The same for the search and then the next step, which is traced meanwhile."""
+        tile, modes = self.search_ahead()
+        given = _ATTEMPTS[0], _for_device(goal, self.programs.form.dtype)
+        return tile, self.programs.prepare(tile, modes, *given, ahead=True)
+
+    def tile(self, members: np.ndarray, key: Array) -> Tile:
+        numbers = self.numbers[members].astype(np.uint32)
+        return Tile(key, numbers, trees.take_rows(self.items, members), self.shared)
+
+    def first_modes(self, members: np.ndarray, starts: np.ndarray) -> Component:
+        """The Laplace fit at the first mode that each of these problems finds."""
+        programs, found = self.programs, []
+        for rows in stretches(len(members), programs.tile_size):
+            self.check_stop()
+            filled = trees.fill(rows, programs.tile_size)
+            tile = self.tile(members[filled], self.key)
+            modes = programs.search(tile, starts[filled], np.False_, np.False_)
+            found.append(
+                trees.take(jax.device_get(modes.peaks.fits), np.s_[: len(rows), 0])
+            )
+        return trees.concatenate(found)
 
     def check_stop(self) -> None:
         if self.stop.is_set():
@@ -171,16 +198,12 @@ class Shard:
         starts: np.ndarray,
         attempt: Attempt,
         goal: Goal,
-        options: tuple[Any, ...],
+        keeps_light: bool,
     ) -> Trial:
         self.check_stop()
         programs, filled = self.programs, trees.fill(members, self.programs.tile_size)
-        numbers = self.numbers[filled].astype(np.uint32)
-        key = _subkey(self.key, attempt.num_components)
-        tile = Tile(key, numbers, trees.take_rows(self.items, filled), self.shared)
-        if not self.cost.any():
-            programs.compile_ahead(tile, starts[filled], attempt, goal)
-        modes = programs.search(tile, starts[filled], *options)
+        tile = self.tile(filled, _subkey(self.key, attempt.num_components))
+        modes = programs.search(tile, starts[filled], np.True_, np.bool_(keeps_light))
         prepared = programs.prepare(tile, modes, attempt, goal)
 
         found = jax.device_get((prepared.plan.may_gain, modes.cost))

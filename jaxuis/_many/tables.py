@@ -13,10 +13,12 @@ from narwhals.exceptions import DuplicateError
 
 from jaxuis._jax import trees
 from jaxuis._jax.closures import Closure, hoist, inputs_read
+from jaxuis._jax.integers import OVERFLOW
 from jaxuis._jax.trees import PyTree
 from jaxuis._many import labels
 from jaxuis._many.columns import first_value, read_column, shape_of
-from jaxuis._many.groups import Groups, Unread
+from jaxuis._many.groups import Groups, Unread, is_too_large
+from jaxuis._summaries.reasons import Reason
 
 _TWICE = object()  # in place of two columns with one name
 _SAME_NAME = "Several columns are named {!r}. Rename or drop all but one."
@@ -65,6 +67,50 @@ class Source:
                 values = floats
             del gaps[i]
         return self._groups(values, list(gaps.values()))
+
+    def read_all(self, allow_missing: bool) -> PyTree:
+        """The rows, for a model that cannot be traced yet to see which it reads.
+
+        A column that it must not read is `Unread`, with the cause as its `fault`.
+        """
+
+        def read(name: Hashable, column: Any, kind: Unread) -> Any:
+            try:
+                values, is_seen = read_column(_title(name), column)
+            except (TypeError, ValueError) as error:
+                return dataclasses.replace(kind, fault=str(error))
+            if not is_seen.all():
+                if allow_missing:
+                    return np.where(is_seen, values, np.nan)
+                fault = f"{_title(name)} has a gap. {Reason.MISSING_DATA.advice}"
+                return dataclasses.replace(kind, fault=fault)
+            if is_too_large(values).any():
+                fault = f"{_title(name)} has too large an integer. {OVERFLOW}"
+                return dataclasses.replace(kind, fault=fault)
+            return values
+
+        leaves = map(read, self.names, self.columns, self.types)
+        rows = jax.tree.unflatten(self.structure, leaves)
+        others = {
+            x: Unread((), np.dtype(float), why) for x, why in self.left_out.items()
+        }
+        return _as_dict(rows | others) if others else rows
+
+    def column(self, name: str, given: Any) -> np.ndarray:
+        """A number for each row, from the name of a column or from the numbers."""
+        if isinstance(given, str):
+            if given not in self.names:
+                raise ValueError(
+                    self.left_out.get(given, f"data has no column {given!r}.")
+                )
+            given = self.columns[self.names.index(given)]
+        values, is_seen = read_column(name, labels.aligned(name, given, self.index))
+        if values.shape != self.sorting.order.shape:
+            raise ValueError(
+                f"{name} needs one number for each of the {len(self.sorting.order):,} "
+                f"rows, but it has the shape {values.shape}."
+            )
+        return np.where(is_seen, values, np.nan)
 
     def _groups(self, values: dict[int, np.ndarray], gaps: list[np.ndarray]) -> Groups:
         count = len(self.sorting.order)

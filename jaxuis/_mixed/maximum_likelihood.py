@@ -1,7 +1,9 @@
-"""`maximum_likelihood`: climb, finish, and go on if that was not enough."""
+"""`maximum_likelihood`: read the data, run the procedure, and word its result."""
 
-import itertools
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,23 +12,22 @@ from jax import Array
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks
+from jaxuis._jax.widening import unless_no_float64
 from jaxuis._many.job import Shards
 from jaxuis._many.reading import read_model, refuse_faulty_rows
 from jaxuis._many.tables import read_table
+from jaxuis._marginal.marginal import adapted_marginal
 from jaxuis._mixed import verdict
-from jaxuis._mixed.climb import climb, first_point, look
-from jaxuis._mixed.finish import Finish, finish, goals_at
-from jaxuis._mixed.model import ScoreModel
+from jaxuis._mixed.model import MixedModel
 from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.procedure import Procedure, TooCoarseError
+from jaxuis._mixed.result import as_fit
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
-from jaxuis._summaries.digests import digest_of
-from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
-from jaxuis._summaries.summaries import Summaries, Table
+from jaxuis._summaries.likelihood_fit import LikelihoodFit
 
-_MAX_ROUNDS = 3  # of climbing and checking; this only bounds the time
 # The default budget of weight evaluations for a run: in all, and the least for a group.
-_TOTAL_COST, _GROUP_COST = 2e8, 2e5
+_TOTAL_COST, _GROUP_COST = 4e8, 2e5
 
 
 def maximum_likelihood(
@@ -40,6 +41,7 @@ def maximum_likelihood(
     groups: Any = None,
     tolerance: float = 0.03,
     max_iterations: int = 200,
+    max_seconds: float | None = None,
     max_cost: float | None = None,
     allow_missing: bool = False,
     fence: bool | None = None,
@@ -50,6 +52,7 @@ def maximum_likelihood(
 
     Each group of rows has its own latent x, which is integrated out, and all share
     `params`. The groups must be independent, so crossed effects are not covered.
+    Where float32's rounding would matter, the fit begins again in float64.
 
     Args:
         key: A PRNG key.
@@ -62,16 +65,18 @@ def maximum_likelihood(
             fit, pass its `params`.
         groups: A label for each row, or the names of the columns that have them.
         tolerance: The Monte Carlo error to reach in each estimate, in standard errors.
-        max_iterations: The most steps of a climb.
+        max_iterations: The most steps.
+        max_seconds: Soon after this long, return the best fit so far, with a warning
+            that it has not converged. A first call's compilation is always finished.
         max_cost: The budget of weight evaluations, for one group's run. By default the
-            groups share 200 million, and each has at least 200,000.
+            groups share 400 million, and each has at least 200,000.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
         fence: Whether to search only within 20 scales of a mode, and to draw from
             lighter tails, so that a solver never meets a wild point. By default, yes if
             the density has a `while_loop` or a callback. A fence hides distant modes.
         devices: Devices to share the groups, as for `estimate_each`.
-        progress: Whether to show a bar. By default, long runs do in a terminal or a
-            notebook.
+        progress: Whether to show the phase, the step and the log likelihood. By
+            default, long runs do in a terminal or a notebook.
 
     Returns:
         The estimates and their errors. Its `warnings` are empty if all is well.
@@ -102,86 +107,56 @@ def maximum_likelihood(
     if max_cost is None:
         max_cost = max(_TOTAL_COST / len(source.sorting.labels), _GROUP_COST)
     checks.check_positive("max_cost", max_cost)
+    max_seconds = np.inf if max_seconds is None else max_seconds
+    checks.check_positive("max_seconds", max_seconds)
+    deadline, keys = time.monotonic() + max_seconds, jax.random.split(key, 3)
+    functions = log_prior, log_likelihood
 
-    with jax.set_mesh(None), progress_bar(None, progress, "integrals") as advance:
-        model = ScoreModel(log_prior, log_likelihood, initial_position, initial_params)
+    def attempt(report: Callable[..., Any], may_widen: bool) -> LikelihoodFit:
+        model = MixedModel(*functions, initial_position, initial_params)
         table = read_model(model, source, allow_missing).groups
         refuse_faulty_rows(model, table)
-        shards = Shards(model, table, fence, devices)
-        objective = Objective(model, shards, jax.random.fold_in(key, 0), advance)
-        return _fit(key, objective, tolerance, max_iterations, max_cost)
+        objective = Objective(model, Shards(model, table, fence, devices), keys[0])
+        first = objective.first_point()
+        verdict.refuse_start(objective, first)
+        objective.deadline, may_widen = (
+            deadline,
+            may_widen and model.dtype == np.float32,
+        )
+        limits = tolerance, max_iterations, max_cost, may_widen
+        procedure, end = Procedure(objective, first, *limits, report), None
+        try:
+            with contextlib.suppress(TimeoutError):
+                end = procedure.run(keys[1])
+        except KeyboardInterrupt:
+            partial = model.params_layout.unflatten(procedure.point.params)
+            raise Interrupted(
+                partial, None, "pass it as initial_params to go on"
+            ) from None
+        return as_fit(
+            procedure,
+            end,
+            functools.partial(
+                adapted_marginal, keys[2], *functions, table, initial_position, fence
+            ),
+        )
+
+    with (
+        jax.set_mesh(None),
+        _progress(progress) as report,
+        np.errstate(all="ignore"),
+        verdict.explaining_solvers(),
+    ):
+        with contextlib.suppress(TooCoarseError):
+            return attempt(report, may_widen=True)
+        with jax.enable_x64(), unless_no_float64():
+            return attempt(report, may_widen=False)
+        return attempt(report, may_widen=False)
 
 
-@np.errstate(all="ignore")
-def _fit(
-    key: Array,
-    objective: Objective,
-    tolerance: float,
-    max_iterations: int,
-    max_cost: float,
-) -> LikelihoodFit:
-    """Later rounds climb with proposals that passed the checks, such as mixtures."""
-    model, goals, count = objective.model, None, 0
-    params = model.params
-    try:
-        top = first_point(objective)
-        for number in range(1, 1 + _MAX_ROUNDS):
-            steps = climb(objective, top, goals)
-            for top in itertools.islice(steps, max_iterations - count):
-                params, count = top.anchor.params, count + 1
-            goals = goals_at(objective, top.quadratic, tolerance, max_cost, number == 1)
-            end = finish(jax.random.fold_in(key, number), objective, top, goals)
-            faults = verdict.faults(objective, end, tolerance)
-            if (
-                number == _MAX_ROUNDS
-                or count == max_iterations
-                or not verdict.may_improve(faults)
-            ):
-                break
-            params, blocks = end.params, end.optimum.num_blocks
-            anchor = objective.anchor(params, end.anchor, goals)
-            top = look(objective, anchor, end.optimum.quadratic.basis, blocks) or top
-    except KeyboardInterrupt:
-        partial = model.params_layout.unflatten(params)
-        raise Interrupted(partial, None, "pass it as initial_params to go on") from None
-    return _result(objective, end, faults, count)
-
-
-def _result(
-    objective: Objective, end: Finish, faults: verdict.Faults, count: int
-) -> LikelihoodFit:
-    model, groups, here = (
-        objective.model,
-        objective.shards.groups,
-        end.optimum.quadratic,
-    )
-    table, drift = end.table, end.optimum.drift
-    mean, error, deviation = (x[:, : objective.size] for x in table[:3])
-    table = Table(
-        mean + drift[:, 0],
-        error.copy(),
-        deviation + drift[:, 1],
-        table.faults,
-        *table[4:],
-    )
-    posteriors = Summaries(
-        groups.labels, table, model.layout, _label_names=groups.sorting.names
-    )
-    basis = np.where(
-        verdict.has_no_peak(faults, len(end.params))[:, None], np.nan, here.basis
-    )
-    return LikelihoodFit(
-        basis @ basis.T,
-        LogLikelihood(*map(float, end.log_likelihood)),
-        posteriors,
-        len(groups.has_gap),
-        count,
-        (
-            *verdict.worded(objective, faults),
-            *map(verdict.UNTRUSTED.format, posteriors.warnings),
-        ),
-        end.params,
-        end.monte_carlo_errors * np.linalg.norm(basis, axis=1),
-        model.params_layout,
-        digest_of(groups.columns, groups.members),
-    )
+@contextlib.contextmanager
+def _progress(progress: bool | None) -> Iterator[Callable[[str, int, float], None]]:
+    with progress_bar(None, progress, "passes") as advance:
+        yield lambda phase, step, value: advance(
+            1, f"{phase}, step {step}, log likelihood {value:.2f}"
+        )

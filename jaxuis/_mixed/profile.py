@@ -1,57 +1,107 @@
-"""What the likelihood does far along a direction in which it has no regular peak."""
+"""What the likelihood does far along a direction in which it may have no peak."""
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxuis._mixed.differences import Stencil
-from jaxuis._mixed.finish import Finish
-from jaxuis._mixed.objective import Objective
-from jaxuis._mixed.quadratic import in_reach
+from jaxuis._mixed.curvature import (
+    COARSEST_DIGIT,
+    SURE,
+    Curvature,
+    in_reach,
+    resolution,
+)
+from jaxuis._mixed.objective import Objective, Point, contrast
 
-# How far a probe goes at most: in steps' reaches, and in standard errors.
-_FURTHEST, _MOST_ERRORS = 2, 1000
+_RUNGS = 16  # a probe goes out by one reach, and then four times as far at each rung
 # The fall that it looks for is above the noise, but where a quadratic still holds.
 _CLEAR_FALL, _SMALL_FALL = 0.5, 2.5
-# These only bound the time.
-_BISECTIONS, _NUM_BLOCKS = 12, 8
-_MADE_UP = 0.75  # the share of a fall that other parameters must recover, on a ridge
-_STRETCHES = 0.7, 1, 1.5  # of their Newton step, whose curvature is that at the top
+_NO_CHANGE = 0.01  # in the log likelihood, besides its noise
+_BISECTIONS, _NEWTON_STEPS = 20, 8  # these only bound the time
+_LEAST_PARTS = 4  # with fewer draws, noise could pass for a fall
 
 
-class Side(NamedTuple):
-    """`partners` is the parameters that can make up for its fall, if it has one."""
+class Shape(enum.IntEnum):
+    """Of the likelihood along a line. The first three count its level sides."""
 
-    is_flat: bool
-    partners: np.ndarray
+    PEAK = 0
+    PLATEAU = 1
+    RIDGE = 2
+    VALLEY = 3  # it rises somewhere
 
 
-def sides(objective: Objective, end: Finish, column: int) -> tuple[Side, Side]:
-    """Forwards and backwards along this column of the basis."""
-    here, is_regular = end.optimum.quadratic, ~end.optimum.is_degenerate
-    is_regular[column] = False
-    stencil = Stencil(here.basis[:0], np.ones((1, 1)), here.basis, _NUM_BLOCKS)
+class Profile(NamedTuple):
+    """`points` is where it rose, or else those far off at which it is still level."""
 
-    def at(offset: np.ndarray) -> np.ndarray:
-        anchor = objective.anchor(end.params + offset, end.anchor, None)
-        return objective.survey(anchor, stencil).sums.value[0]
+    shape: Shape
+    points: list[Point]
 
-    def side(direction: np.ndarray) -> Side:
-        bounds, share, nobody = [0.0, 1.0], 1.0, np.zeros_like(is_regular)
+
+def probe(
+    objective: Objective, near: Point, curvature: Curvature, column: int
+) -> Profile:
+    """Go both ways along this column, as far as it takes for a fall on one side.
+
+    A side is level if it has no fall there, or the other parameters make up for it.
+    """
+    top = objective.at(near.params, near, max(near.num_parts, _LEAST_PARTS))
+    direction = (
+        curvature.basis[:, column] * in_reach(top.params, curvature.basis)[column]
+    )
+    others = curvature.basis[:, ~curvature.is_doubtful]
+    rises: list[Point] = []
+
+    def fall_at(params: np.ndarray, start: Point = top) -> tuple[float, Point]:
+        """Less its noise; and NaN where there is no density."""
+        point = objective.at(params, start)
+        (gain, *_), (error, *_) = contrast((1, point), (-1, top)).total()
+        if point.is_finite.all() and gain > 2 * _NO_CHANGE + SURE * error:
+            rises.append(point)
+        return -gain - SURE * error, point
+
+    def shoulder(far: float) -> tuple[float, Point]:
+        """Where it has fallen a little, on the way to there."""
+        bounds = [0.0, far]
         for _ in range(_BISECTIONS):
-            change = at(share * direction) - top
-            if -change[0] < _CLEAR_FALL and share == 1:
-                return Side(True, nobody)
-            if _CLEAR_FALL <= -change[0] <= _SMALL_FALL:
-                step = change[1:] * is_regular
-                ends = (share * direction + x * here.basis @ step for x in _STRETCHES)
-                left = top[0] - np.nanmax([at(offset)[0] for offset in ends])
-                is_ridge = left < -(1 - _MADE_UP) * change[0]
-                return Side(False, is_ridge & here.involved(np.abs(step) > 0.5))
-            bounds[not -change[0] < _CLEAR_FALL] = share
-            share = sum(bounds) / 2
-        return Side(False, nobody)
+            fall, point = fall_at(
+                top.params + (distance := sum(bounds) / 2) * direction
+            )
+            if _CLEAR_FALL <= fall <= _SMALL_FALL or rises:
+                break
+            bounds[not fall < _CLEAR_FALL] = distance
+        return fall, point
 
-    length = min(_FURTHEST * in_reach(end.params, here.basis)[column], _MOST_ERRORS)
-    top, far = at(0 * end.params), length * here.basis[:, column]
-    return side(far), side(-far)
+    def recovered(fall: float, point: Point) -> tuple[float, Point]:
+        """The curvature changes along a ridge, so each step's length is by a secant."""
+        for _ in range(_NEWTON_STEPS):
+            step = others @ (point.score @ others)
+            if not (fall > _NO_CHANGE and point.score @ step > fall / 10):
+                break
+            slopes = (
+                np.array([point.score, objective.at(point.params + step, point).score])
+                @ step
+            )
+            length = np.clip(np.nan_to_num(slopes[0] / (slopes[0] - slopes[1])), 0.1, 4)
+            fall, point = fall_at(point.params + length * step, point)
+        return fall, point
+
+    for distance in 4.0 ** np.arange(_RUNGS):
+        ends = {x: fall_at(top.params + x * direction) for x in (distance, -distance)}
+        if rises or not all(fall < _CLEAR_FALL for fall, _ in ends.values()):
+            break
+        # Further out, the parameters that make up for a fall would lack the digits.
+        digits = resolution(
+            4 * distance * direction, curvature.basis, objective.model.eps
+        )
+        if np.any(digits[~curvature.is_doubtful] > COARSEST_DIGIT / 10):
+            break
+    sides = [
+        recovered(*(end if end[0] <= _SMALL_FALL else shoulder(x)))
+        for x, end in ends.items()
+        if not rises
+    ]
+    if rises:
+        return Profile(Shape.VALLEY, rises)
+    level = [point for fall, point in sides if fall <= _NO_CHANGE]
+    return Profile(Shape(len(level)), level)

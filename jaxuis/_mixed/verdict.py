@@ -1,21 +1,24 @@
 """What is wrong with a fit, by the names of the parameters and the groups."""
 
+import contextlib
+from collections.abc import Iterator
+
+import jax
 import numpy as np
 
-from jaxuis._mixed.finish import Finish
-from jaxuis._mixed.objective import Objective
-from jaxuis._mixed.profile import sides
-from jaxuis._mixed.quadratic import SURE, resolution
+from jaxuis._mixed.model import MixedModel
+from jaxuis._mixed.objective import Objective, Point
+from jaxuis._mixed.peak import LONG_STEP, Peak
+from jaxuis._mixed.procedure import End, Procedure
+from jaxuis._mixed.profile import Shape
 from jaxuis._summaries.reasons import Reason
-from jaxuis._summaries.text import name_coordinates
+from jaxuis._summaries.text import name_coordinates, name_labels
 
-# Over the observed information: the groups' squared scores; what seeing x would add.
-_NO_INFORMATION, _NO_MISSING_INFORMATION = 0.1, 0.005
 _NO_SPREAD, _CHANCE_SPREAD = 0.2, 2  # of the posterior means, in standard errors
+_NEXT_TO_NONE = 0.1  # an estimate, or the groups' scores, in standard errors
+_MOVED = 0.5  # a parameter's part in a direction, in its own standard errors
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
-_COARSEST_RESOLUTION = 0.01  # a parameter's last digit, in standard errors
-_STILL_RISING = 0.5  # a score, in standard errors
 
 # For each kind of warning, the parameters that it is about.
 Faults = dict[str, np.ndarray]
@@ -27,6 +30,12 @@ _VARIANCE_ZERO = (
     "The standard error there means nothing. Drop that effect, or hold it fixed. If "
     "you expected a variance, start it from a larger value."
 )
+_ON_BOUNDARY = (
+    "The estimate is on a boundary, at {}: some combination of the effects does not "
+    "vary between the groups, as when a correlation goes to 1 or -1, or a variance to "
+    "zero. The standard error there means nothing. Drop an effect, or hold that "
+    "parameter fixed."
+)
 _NOT_IDENTIFIED = (
     "Not identified: {}. Other values fit as well, so these estimates are arbitrary. "
     "Drop a parameter, or hold one fixed. If covariates are only nearly collinear, "
@@ -34,19 +43,19 @@ _NOT_IDENTIFIED = (
 )
 _RUNS_OFF = (
     "An estimate runs off to infinity: {}. The likelihood has no peak that way, as "
-    "when a covariate separates the outcomes, or the log of a scale heads for a "
-    "variance of zero. Drop the term, or add a penalty to log_prior."
+    "when a covariate separates the outcomes, or a simpler law is the model's limit. "
+    "Drop the term, or add a penalty to log_prior."
 )
 _NOT_CONVERGED = (
     "The fit has not converged, in {}. To go on, pass its params as initial_params, "
-    "perhaps with a larger max_iterations. If it never does, check that no support "
-    "moves with params."
+    "perhaps with a larger max_iterations or max_seconds. If it never does, check that "
+    "no support moves with params."
 )
 _IMPRECISE = (
     "The Monte Carlo error of {} is too large, in the estimate or its standard error. "
     "Raise max_cost or tolerance, and pass this fit's params as initial_params."
 )
-_ROUNDING = "float32 is not enough for {}. " + Reason.ROUNDING.advice
+_ROUNDING = "The floats are too coarse for {}. " + Reason.ROUNDING.advice
 _MISMATCH = (
     "The likelihood's slope in {} is not the mean of the density's gradient, so the "
     "estimates are wrong. No support or jump may move with params, and no gradient may "
@@ -54,92 +63,112 @@ _MISMATCH = (
 )
 
 
-def faults(objective: Objective, end: Finish, tolerance: float) -> Faults:
+def faults(procedure: Procedure, end: End | None) -> Faults:
     """Only the first kind that is found: each spoils the checks that follow it."""
-    here = end.optimum.quadratic
-    if not np.isfinite(end.log_likelihood).all():
-        return {_UNCHECKED: np.ones(len(here.params), bool)}
-    is_imprecise = end.monte_carlo_errors > tolerance
-    is_imprecise |= end.optimum.relative_errors > _WORST_RELATIVE_ERROR
-    is_imprecise &= ~here.involved(end.optimum.is_degenerate)
-    is_rounded = is_imprecise & (end.rounding > tolerance / 2)
-    is_rounded |= here.involved(
-        resolution(here.params, here.basis, objective.model.eps) > _COARSEST_RESOLUTION
-    )
-    is_rising = (
-        np.abs(here.loadings @ here.score)
-        > _STILL_RISING + SURE * end.monte_carlo_errors
-    )
-    for text, which in (
-        (_ROUNDING, is_rounded),
-        (_MISMATCH, here.involved(end.optimum.mismatch > _WORST_MISMATCH)),
-        (_NOT_CONVERGED, is_rising),
+    everyone = np.ones(len(procedure.point.params), bool)
+    if procedure.lacks_an_answer:
+        return {_UNCHECKED: everyone}
+    if procedure.is_coarse:
+        return {_ROUNDING: everyone}
+    if end is None:
+        return {_NOT_CONVERGED: everyone}
+    peak, curvature = end.peak, end.peak.curvature
+    for text, columns in (
+        (_MISMATCH, peak.is_free & (curvature.mismatch > _WORST_MISMATCH)),
+        (_NOT_CONVERGED, np.abs(end.step) > LONG_STEP),
     ):
-        if which.any():
-            return {text: which}
-    found = _degeneracies(objective, end)
-    is_imprecise |= found.pop(_IMPRECISE)
-    if found := {text: which for text, which in found.items() if which.any()}:
-        return found
-    if end.was_far:
-        return {_NOT_CONVERGED: np.ones_like(is_rising)}
-    return {_IMPRECISE: is_imprecise} if is_imprecise.any() else {}
+        if columns.any():
+            return {text: curvature.involved(columns)}
+    found = _without_peak(peak)
+    relative = np.hypot(peak.noise, end.drift)
+    relative = np.hypot(relative, np.linalg.norm(peak.sensitivity, axis=1) * end.errors)
+    is_imprecise = (end.errors > procedure.tolerance) | (
+        relative > _WORST_RELATIVE_ERROR
+    )
+    found[_IMPRECISE] = is_imprecise & ~has_no_peak(found, len(everyone))
+    return {text: which for text, which in found.items() if which.any()}
 
 
 def has_no_peak(faults: Faults, count: int) -> np.ndarray:
     """The parameters that get no standard error."""
-    kinds = _VARIANCE_ZERO, _RUNS_OFF, _NOT_IDENTIFIED, _UNCHECKED
+    kinds = _VARIANCE_ZERO, _ON_BOUNDARY, _RUNS_OFF, _NOT_IDENTIFIED
     return np.any([faults.get(text, np.zeros(count, bool)) for text in kinds], axis=0)
 
 
-def _degeneracies(objective: Objective, end: Finish) -> Faults:
-    here, is_degenerate = end.optimum.quadratic, end.optimum.is_degenerate
-    is_collapsed = _is_collapsed(end, objective.size)
-    kinds = _NOT_IDENTIFIED, _VARIANCE_ZERO, _RUNS_OFF, _IMPRECISE
-    found = {text: np.zeros_like(is_degenerate) for text in kinds}
-    for column in np.flatnonzero(is_degenerate | is_collapsed).tolist():
-        ahead, behind = sides(objective, end, column)
-        partners = ahead.partners | behind.partners
-        if partners.any() or (
-            ahead.is_flat and behind.is_flat and not is_collapsed[column]
-        ):
-            kind = _NOT_IDENTIFIED
-        elif is_collapsed[column]:
-            kind = _VARIANCE_ZERO
-        else:  # if it falls both ways, noise has hidden a peak
-            kind = _RUNS_OFF if ahead.is_flat or behind.is_flat else _IMPRECISE
-        found[kind] |= partners | here.involved(np.arange(len(partners)) == column)
-    return found
-
-
-def may_improve(faults: Faults) -> bool:
-    """Whether another round could help."""
-    return bool(faults) and faults.keys() <= {_NOT_CONVERGED, _IMPRECISE}
-
-
-def worded(objective: Objective, faults: Faults) -> tuple[str, ...]:
+def worded(model: MixedModel, faults: Faults) -> tuple[str, ...]:
     return tuple(
-        text.format(name_coordinates(objective.model.params_layout, which, "params"))
+        text.format(name_coordinates(model.params_layout, which, "params"))
         for text, which in faults.items()
     )
 
 
-def _is_collapsed(end: Finish, size: int) -> np.ndarray:
-    """Along each column, whether a variance is zero, however the model writes it.
-
-    The posterior means then vary less than chance allows. And the direction is one that
-    x would inform, yet it has no peak, or else no group's score departs from zero.
-    """
-    sums, basis = end.optimum.sums, end.optimum.basis
-    means = end.table.mean[:, :size]
-    centred = means - means.mean(axis=0)
-    within = np.linalg.pinv(np.nan_to_num(sums.within))
-    ratios = np.linalg.eigvals(within @ (centred.T @ centred))
-    spread = ratios.real.min() / np.sqrt(2 / len(means))
-    units = (np.diag(end.optimum.quadratic.basis) / np.diag(basis)) ** 2
-    is_latent = (
-        units * np.diag(basis.T @ sums.complete @ basis) > _NO_MISSING_INFORMATION
+def _without_peak(peak: Peak) -> Faults:
+    point, errors = peak.point, np.linalg.norm(peak.basis, axis=1)
+    mean, deviation = point.moments.swapaxes(0, 1)
+    # A variance is zero if the posterior means vary less than chance allows.
+    centred = (mean - mean.mean(axis=0)) / np.linalg.norm(deviation, axis=0)[None]
+    spread = np.linalg.eigvalsh(np.nan_to_num(centred.T @ centred))[0] / np.sqrt(
+        2 / len(mean)
     )
-    is_uninformed = units * sums.squares[0, 1:] < _NO_INFORMATION
-    is_zero = is_uninformed & (spread < _NO_SPREAD)
-    return is_latent & (is_zero | end.optimum.is_degenerate & (spread < _CHANCE_SPREAD))
+    collapsed = _VARIANCE_ZERO if mean.shape[1] == 1 else _ON_BOUNDARY
+    found = {
+        text: np.zeros(len(errors), bool)
+        for text in (_NOT_IDENTIFIED, collapsed, _RUNS_OFF)
+    }
+    for column, (shape, level) in peak.profiles.items():
+        kind = collapsed if spread < _CHANCE_SPREAD else _RUNS_OFF
+        is_moved = np.any(
+            [np.abs(x.params - point.params) > _MOVED * errors for x in level], axis=0
+        )
+        is_moved &= errors > 0
+        is_moved[peak.curvature.order[column]] = True
+        found[_NOT_IDENTIFIED if shape is Shape.RIDGE else kind] |= is_moved
+    # A scale that is not on the log scale has a peak at zero, where no group has a score.
+    scores = np.linalg.norm(point.terms.value[:, 1:], axis=0) * errors
+    is_zero = (np.abs(point.params) < _NEXT_TO_NONE * errors) & (scores < _NEXT_TO_NONE)
+    found[collapsed] |= is_zero & (spread < _NO_SPREAD)
+    return found
+
+
+def refuse_start(objective: Objective, first: Point) -> None:
+    """Raise if some group has no density at the initial parameters, or no gradient."""
+    groups, has_density = objective.shards.groups, np.isfinite(first.terms.value[:, 0])
+    if not has_density.all():
+        raise ValueError(
+            "At initial_params, the log density is not finite, at initial_position or "
+            f"around it, in these groups: {name_labels(groups.labels, ~has_density)}. "
+            "Check that their rows lie in the likelihood's support, or start elsewhere. "
+            "A scale must start above zero, and is best given as its log."
+        )
+    if first.is_finite.all():
+        return
+    has_nan = np.zeros(len(groups.has_gap), bool)
+    for column in groups.columns.values():
+        has_nan |= np.isnan(column).reshape(len(column), -1).any(axis=1)
+    cause = (
+        "They have gaps, and a gradient passes through a NaN even where nansum or where "
+        "drops its term. Fill the gaps first, with y = jnp.where(jnp.isnan(y), 0, y), and "
+        "then drop their terms."
+        if groups.have_any(has_nan)[~first.is_finite].all()
+        else "A jnp.where passes on the NaN gradient of the branch that it does not "
+        "take, so make that branch's argument safe too. Or start elsewhere."
+    )
+    raise ValueError(
+        "At initial_params, the log density is finite but its gradient is not, in these "
+        f"groups: {name_labels(groups.labels, ~first.is_finite)}. {cause}"
+    )
+
+
+@contextlib.contextmanager
+def explaining_solvers() -> Iterator[None]:
+    """Add the cure to an error that the user's solver raises from compiled code."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "callback" not in str(error).lower():
+            raise
+        raise RuntimeError(
+            "The log density raised an error from compiled code. A fit tries points "
+            "far from the posterior, where a solver may fail. Let it return NaN or -inf "
+            "there: for diffrax or Optimistix, pass throw=False."
+        ) from error

@@ -18,7 +18,7 @@ from jaxuis._summaries.text import (
     warning_lines,
 )
 
-_ADVICE = {
+ADVICE = {
     Reason.MANY_MODES: (
         "There are more modes than components, so the answers may be biased. Raise "
         "num_components, or remove the model's symmetries."
@@ -65,9 +65,9 @@ class Integral(NamedTuple):
         """One for each kind of fault, with its cure. Read it outside `jit`."""
         reasons = np.ravel(self.reason)
         if np.ndim(self.reason):
-            return tuple(describe(np.arange(len(reasons)), reasons, _ADVICE))
+            return tuple(describe(np.arange(len(reasons)), reasons, ADVICE))
         faults = map(Reason, reasons[reasons != 0])
-        return tuple(f'"{x.label}". {_ADVICE.get(x, x.advice)}' for x in faults)
+        return tuple(f'"{x.label}". {ADVICE.get(x, x.advice)}' for x in faults)
 
     def __repr__(self) -> str:
         if trees.is_traced(self) or not isinstance(

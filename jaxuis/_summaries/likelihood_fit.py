@@ -1,7 +1,9 @@
 """A maximum likelihood fit, and the test of one against another."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +79,7 @@ class LikelihoodFit:
     _monte_carlo_error: np.ndarray
     _layout: Layout
     _digest: Digest | None = None  # older results have none
+    _make_marginal: Callable[[PyTree], Any] | None = None  # it is not pickled
 
     @property
     def params(self) -> PyTree:
@@ -102,6 +105,16 @@ class LikelihoodFit:
     def aic(self) -> float:
         """Akaike's criterion: lower is better."""
         return 2 * (len(self._params) - self.log_likelihood.mean)
+
+    @functools.cached_property
+    def marginal(self) -> Any:
+        """The model's `Marginal`, adapted at the estimates when it is first read."""
+        if self._make_marginal is None:
+            raise ValueError(
+                "A fit that was pickled has neither the model nor the data. Call "
+                "marginal_likelihood(...).adapt(key, fit.params)."
+            )
+        return self._make_marginal(self.params)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of Wald intervals."""
@@ -149,6 +162,11 @@ class LikelihoodFit:
             z = (self._params - test_against) / self._errors
             columns |= {"z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
         return require("pandas").DataFrame(columns, index=self.names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the user's functions, which pickle may not take."""
+        left_out = "_make_marginal", "marginal"
+        return {name: x for name, x in vars(self).items() if name not in left_out}
 
     def __repr__(self) -> str:
         rows = [["", "estimate", "std. error", "2.5%", "97.5%", "MC error"]]

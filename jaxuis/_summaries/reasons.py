@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxuis._jax.integers import INDEX_CURE
 from jaxuis._summaries.text import name_labels
 
 
@@ -27,6 +28,7 @@ class Reason(enum.IntEnum):
     OVER_BUDGET = 11
     UNSEEN_EVENT = 12
     IMPRECISE = 13
+    BAD_INDEX = 14
 
     @property
     def label(self) -> str:
@@ -124,4 +126,5 @@ _ADVICE = {
         "variance. The mean is unbiased. Run the problem again with a new key and a "
         "smaller tolerance."
     ),
+    Reason.BAD_INDEX: f"The model looks up an index that is out of range. {INDEX_CURE}",
 }

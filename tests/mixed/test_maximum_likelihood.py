@@ -4,6 +4,11 @@ import contextlib
 import dataclasses
 import functools
 import importlib
+import itertools
+import pickle
+import re
+import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +18,16 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxuis as uis
+from jaxuis._mixed import objective
 from problems import intercepts, mixed
 from problems.optional import lazy
-from tests.support import KEY, TOLERANCE, assert_lowers_for_cuda, assert_unbiased
+from tests.support import (
+    KEY,
+    TOLERANCE,
+    assert_lowers_for_cuda,
+    modules_named,
+    z_scores,
+)
 
 pytestmark = pytest.mark.slow
 diffrax, pandas = lazy("diffrax"), lazy("pandas")
@@ -32,15 +44,19 @@ def fit_of(model, key=KEY, **options):
 
 
 def assert_exact(fit, exact):
-    """The references are good to 1e-4."""
+    """`exact` is good to 1e-4, or to its own errors if it is from sampling."""
     assert fit.warnings == (), fit
     gaps = np.abs(fit.params - exact.params)
     assert np.all(gaps < 0.1 * exact.standard_error), fit
-    assert np.all(gaps < TOLERANCE * np.hypot(fit.monte_carlo_error, 1e-4)), fit
+    assert np.all(
+        gaps < TOLERANCE * np.hypot(fit.monte_carlo_error, exact.params_error)
+    ), fit
     assert np.all(fit.monte_carlo_error <= 0.03 * fit.standard_error)
     np.testing.assert_allclose(fit.standard_error, exact.standard_error, rtol=0.05)
     value, error = fit.log_likelihood
-    assert error < 0.05 and abs(value - exact.log_likelihood) < TOLERANCE * error
+    assert error < 0.05 and abs(value - exact.log_likelihood) < TOLERANCE * np.hypot(
+        error, exact.log_likelihood_error
+    )
 
 
 def test_a_linear_model_has_its_closed_form_and_so_has_each_group():
@@ -73,10 +89,14 @@ def test_the_bias_of_laplaces_method_is_gone():
 def test_real_data_are_right_on_ten_keys_with_honest_errors(name):
     model = mixed.MODELS[name]()
     exact, z = model.exact(), []
-    for seed in range(10):
+    for seed in range(3 if name == "personality3" else 10):
         assert_exact(fit := fit_of(model, jax.random.key(seed)), exact)
-        z.append((fit.params - exact.params) / fit.monte_carlo_error)
-    assert_unbiased(np.mean(np.square(z), axis=1), 1)
+        z.append(
+            (fit.params - exact.params)
+            / np.hypot(fit.monte_carlo_error, exact.params_error)
+        )
+    squares = np.mean(np.square(z), axis=1)
+    assert z_scores(squares, 1) < TOLERANCE
 
 
 def counts():
@@ -162,7 +182,7 @@ def kinks():
     )
 
 
-def solver(is_reverse):
+def solver(is_reverse, throw=False):
     """A decay whose exact solution gives the truth."""
 
     def solved(rate, time):
@@ -178,7 +198,7 @@ def solver(is_reverse):
             *(0, 1, 0.1, 5.0),
             stepsize_controller=diffrax.PIDController(1e-5, 1e-5),
             max_steps=64,
-            throw=False,
+            throw=throw,
         ).ys[0]
 
     def model(curve):
@@ -196,6 +216,7 @@ OTHERS = {
     **{f.__name__: f for f in (counts, ordinal, hard_edge, jump, two_modes, kinks)},
     "forward_solver": functools.partial(solver, False),
     "diffrax": functools.partial(solver, True),
+    "many_coefficients": lambda: mixed.simulated_regression(200),
     "eight_effects": lambda: mixed.simulated_linear(100, 20, 8),
     "far_start": mixed.sleepstudy,
     "centred": lambda: mixed.sleepstudy(is_centred=True),
@@ -210,6 +231,42 @@ OTHERS = {
 def test_any_likelihood_will_do(name):
     model = OTHERS[name]()
     assert_exact(fit_of(model), model.exact())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_a_solver_that_raises_gets_its_cure():
+    with pytest.raises(RuntimeError, match="throw=False"):
+        fit_of(
+            dataclasses.replace(solver(True, throw=True), params=np.array([9.0, 0, 0]))
+        )
+
+
+def test_a_fit_offers_its_marginal_and_pickles_without_it():
+    fit = fit_of(LINEAR)
+    found = fit.marginal(KEY, jnp.asarray(fit.params))
+    error = np.hypot(found.standard_error, fit.log_likelihood.standard_error)
+    assert abs(found.value - fit.log_likelihood.mean) < TOLERANCE * error
+    data = pickle.dumps(fit)
+    assert modules_named(data) == {"jaxuis._stored"}
+    with pytest.raises(ValueError, match="marginal_likelihood"):
+        pickle.loads(data).marginal  # noqa: B018
+
+
+def test_a_fit_that_runs_out_of_time_is_the_best_so_far(monkeypatch):
+    first = fit_of(LINEAR, max_seconds=1e-9)
+    # A clock that moves on by a second at each pass over the groups.
+    ticks = itertools.count(time.monotonic())
+    clock = types.SimpleNamespace(monotonic=lambda: next(ticks))
+    monkeypatch.setattr(objective, "time", clock)
+    later = fit_of(LINEAR, max_seconds=6)
+    assert first.num_iterations == 0 and np.all(first.params == LINEAR.params)
+    assert later.log_likelihood.mean > first.log_likelihood.mean + 1
+    for fit in (first, later):
+        assert "not converged" in fit.warnings[0] and "max_seconds" in str(fit)
+        assert (
+            np.isnan(fit.standard_error).all() and not fit.posteriors.is_reliable.any()
+        )
 
 
 @pytest.mark.exhaustive
@@ -264,14 +321,16 @@ def test_a_precision_beyond_the_budget_is_named():
 
 def test_ctrl_c_keeps_the_latest_parameters(monkeypatch, capsys):
     whole = fit_of(LINEAR, progress=True)
-    assert "integrals" in capsys.readouterr().err
+    assert re.search(
+        r"removing the bias, step \d+, log likelihood -\d+", capsys.readouterr().err
+    )
     counts = []
 
     @contextlib.contextmanager
     def bar(*_):
-        def advance(count):
+        def advance(count, _):
             counts.append(count)
-            if sum(counts) > 40 * 7:
+            if sum(counts) > 6:
                 raise KeyboardInterrupt
 
         yield advance

@@ -1,12 +1,15 @@
 """A fit that is not well says why, and names the parameters or the groups."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import nbinom, norm, poisson
 
 import jaxuis as uis
+from problems import mixed
 from tests.support import KEY
 
 RNG = np.random.default_rng(0)
@@ -39,10 +42,17 @@ def linear(slope=lambda params: 0, level=level):
 
 
 def fit_of(
-    y, log_likelihood=None, start=START, prior=standard, groups=GROUPS, **options
+    y,
+    log_likelihood=None,
+    start=START,
+    prior=standard,
+    groups=GROUPS,
+    key=KEY,
+    position=0.0,
+    **options,
 ):
-    model = prior, log_likelihood or linear(), (y, TIMES), 0.0, start
-    return uis.maximum_likelihood(KEY, *model, groups=groups, **options)
+    model = prior, log_likelihood or linear(), (y, TIMES), position, start
+    return uis.maximum_likelihood(key, *model, groups=groups, **options)
 
 
 def separated(x, row, params):
@@ -55,61 +65,187 @@ def centred(x, params):
     return norm.logpdf(x, params["mean"], jnp.exp(params["log_sd"]))
 
 
+def counted(x, row, params):
+    return poisson.logpmf(row[0], jnp.exp(level(x, params)))
+
+
+def negative_binomial(x, row, params):
+    mean, size = jnp.exp(level(x, params)), jnp.exp(params["log_size"])
+    return nbinom.logpmf(row[0], size, size / (size + mean))
+
+
+def correlated(x, row, params):
+    rho = jnp.tanh(params["rho"])
+    slope = jnp.exp(params["log_slope"]) * (rho * x[0] + jnp.sqrt(1 - rho**2) * x[1])
+    return linear(lambda _: slope)(x[0], row, params)
+
+
+def on_keys(count, run, *args, **options):
+    return (run(*args, key=jax.random.key(seed), **options) for seed in range(count))
+
+
+ONE_OR_TEN = pytest.mark.parametrize(
+    "count", [1, pytest.param(10, marks=pytest.mark.exhaustive)]
+)
+RATE = {"mean": 0.0, "log_sd": 0.0}
+COUNTS = RNG.binomial(30, np.minimum(np.exp(1 + EFFECTS / 2) / 30, 1))
 Y, TWO = EFFECTS + NOISE + 2 * TIMES, START | {"a": 1.0, "b": 0.5}
 NO_PEAK = {
-    "zero_variance": ("goes to zero, at log_sd:", lambda: fit_of(ALIKE)),
+    "zero_variance": ("goes to zero, at log_sd:", functools.partial(fit_of, ALIKE)),
     "zero_deviation": (
         "goes to zero, at sd:",
-        lambda: fit_of(ALIKE, start={"mean": 0.0, "sd": 1.0, "log_noise": 0.0}),
+        functools.partial(
+            fit_of, ALIKE, start={"mean": 0.0, "sd": 1.0, "log_noise": 0.0}
+        ),
     ),
     "zero_centred": (
         "goes to zero, at log_sd:",
-        lambda: fit_of(ALIKE, linear(level=lambda x, _: x), prior=centred),
+        functools.partial(fit_of, ALIKE, linear(level=lambda x, _: x), prior=centred),
     ),
     "collinear": (
         "Not identified: a, b, unused.",
-        lambda: fit_of(Y, linear(lambda p: p["a"] + 2 * p["b"]), TWO | {"unused": 1.0}),
+        functools.partial(
+            fit_of, Y, linear(lambda p: p["a"] + 2 * p["b"]), TWO | {"unused": 1.0}
+        ),
     ),
     "product": (
         "Not identified: a, b.",
-        lambda: fit_of(Y, linear(lambda p: p["a"] * p["b"]), TWO),
+        functools.partial(fit_of, Y, linear(lambda p: p["a"] * p["b"]), TWO),
     ),
     "one_row_each": (
         "Not identified: log_noise, log_sd.",
-        lambda: fit_of(Y, groups=None),
+        functools.partial(fit_of, Y, groups=None),
+    ),
+    "no_overdispersion": (
+        "runs off to infinity: log_size.",
+        functools.partial(fit_of, COUNTS, negative_binomial, RATE | {"log_size": 0.0}),
+    ),
+    "correlation_of_one": (
+        "on a boundary, at rho:",
+        functools.partial(
+            fit_of,
+            EFFECTS * (1 + TIMES) + NOISE * np.where(abs(TIMES) > 1, 0.6, 1),
+            correlated,
+            START | {"log_slope": 0.0, "rho": 0.0},
+            lambda x, _: norm.logpdf(x).sum(),
+            position=np.zeros(2),
+        ),
     ),
     "separation": (
         "runs off to infinity: late.",
-        lambda: fit_of(SIGNS, separated, {"mean": 0.0, "log_sd": 0.0, "late": 0.0}),
+        functools.partial(
+            fit_of, SIGNS, separated, {"mean": 0.0, "log_sd": 0.0, "late": 0.0}
+        ),
     ),
 }
 
 
+@ONE_OR_TEN
 @pytest.mark.parametrize("name", NO_PEAK)
 @pytest.mark.slow
-@pytest.mark.ci_rows("zero_variance", "separation")
-def test_a_parameter_with_no_peak_is_named_and_has_no_standard_error(name):
+@pytest.mark.ci_rows("zero_variance", "one_row_each")
+def test_a_parameter_with_no_peak_is_named_and_has_no_standard_error(name, count):
     text, run = NO_PEAK[name]
-    fit = run()
-    assert len(fit.warnings) == 1 and text in fit.warnings[0], fit
-    for name, error in fit.standard_error.items():
-        assert np.isnan(error) == (name in text.replace(",", " ").strip(".:").split())
+    named = text.replace(",", " ").strip(".:").split()
+    for fit in on_keys(count, run):
+        assert len(fit.warnings) == 1 and text in fit.warnings[0], fit
+        for parameter, error in fit.standard_error.items():
+            assert np.isnan(error) == (parameter in named)
+        if name == "one_row_each":
+            np.testing.assert_allclose(
+                fit.standard_error["mean"], Y.std() / 240**0.5, 0.02
+            )
 
 
-@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
 @pytest.mark.slow
-def test_a_start_of_the_wrong_size_is_no_fault(scale):
-    y = scale * (5 + EFFECTS + NOISE)
-    fit, means = fit_of(y), y.reshape(60, 4).mean(axis=1)
+@pytest.mark.exhaustive
+def test_a_size_that_runs_off_leaves_the_rest_as_in_the_poisson_fit():
+    simpler = fit_of(COUNTS, counted, RATE)
+    for fit in on_keys(10, NO_PEAK["no_overdispersion"][1]):
+        for name, error in simpler.standard_error.items():
+            assert abs(fit.params[name] - simpler.params[name]) < 0.1 * error
+            np.testing.assert_allclose(fit.standard_error[name], error, rtol=0.05)
+
+
+@ONE_OR_TEN
+@pytest.mark.parametrize(
+    ("level", "scale"),
+    [(5, 1e-5), (5, 1), (5, 1e6), (1e4, 1)],
+    ids=["tiny", "plain", "huge", "far"],
+)
+@pytest.mark.slow
+@pytest.mark.ci_rows("tiny", "far")
+def test_a_start_of_the_wrong_size_is_no_fault(level, scale, count):
+    y = scale * (level + EFFECTS + NOISE)
+    means = y.reshape(60, 4).mean(axis=1)
     noise = np.sum((y - means[GROUPS]) ** 2) / 180
     exact = {
         "mean": y.mean(),
         "log_noise": np.log(noise) / 2,
         "log_sd": np.log(means.var() - noise / 4) / 2,
     }
-    assert fit.warnings == ()
-    for name, error in fit.standard_error.items():
-        assert abs(fit.params[name] - exact[name]) < 0.1 * error
+    for fit in on_keys(count, fit_of, y):
+        assert fit.warnings == ()
+        np.testing.assert_allclose(
+            fit.standard_error["mean"], means.std() / 60**0.5, 0.05
+        )
+        for name, error in fit.standard_error.items():
+            assert abs(fit.params[name] - exact[name]) < 0.1 * error
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_large_counts_raise_no_alarm():
+    counts = np.random.default_rng(1).poisson(np.exp(6.5 + EFFECTS))
+    assert counts.max() > 5000
+    logs = np.log(counts.reshape(60, 4).mean(axis=1))  # each is known to within 5%
+    for fit in on_keys(10, fit_of, counts, counted, RATE):
+        assert fit.warnings == () and abs(fit.params["mean"] - logs.mean()) < 0.013
+        np.testing.assert_allclose(
+            fit.standard_error["mean"], logs.std() / 60**0.5, 0.05
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.heavy
+def test_a_gradient_that_is_nan_where_a_draw_has_no_weight_does_no_harm():
+    def log_likelihood(x, row, params):
+        mean = 10 * jnp.exp(-jnp.exp(params[0] + jnp.exp(params[1]) * x) * row[1])
+        law = mean, jnp.exp(params[2]) * mean
+        return jnp.where(
+            row[0] > 1.5, norm.logpdf(row[0], *law), norm.logcdf(1.5, *law)
+        )
+
+    times = np.tile([0.5, 1, 2, 4], 60)
+    levels = 10 * np.exp(-np.exp(EFFECTS / 2 - 0.9) * times) * (1 + NOISE / 5)
+    assert 0.1 < np.mean(levels < 1.5) < 0.25
+    model = standard, log_likelihood, (levels, times), np.array([-1.0, -1, -1]), GROUPS
+    exact = mixed.on_grid(*model, ends=(-5, 5)).exact()
+    for seed in range(10):
+        fit = uis.maximum_likelihood(
+            jax.random.key(seed), *model[:3], 0.0, np.zeros(3), groups=GROUPS
+        )
+        assert fit.warnings == ()
+        assert np.all(abs(fit.params - exact.params) < 0.1 * exact.standard_error)
+        np.testing.assert_allclose(fit.standard_error, exact.standard_error, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_nan_gradient_through_gaps_is_named_and_its_cure_works():
+    def careless(x, row, params):
+        return jnp.nansum(linear()(x, row, params))
+
+    def careful(x, row, params):
+        filled = jnp.where(jnp.isnan(row[0]), 0, row[0]), row[1]
+        return jnp.where(jnp.isnan(row[0]), 0, linear()(x, filled, params))
+
+    y = np.where(np.arange(240) % 40 == 0, np.nan, Y)
+    with pytest.raises(ValueError, match=r"gradient is not.* 6 of 60.*gaps.*Fill"):
+        fit_of(y, careless, allow_missing=True)
+    assert fit_of(y, careful, allow_missing=True).warnings == ()
 
 
 @pytest.mark.slow
@@ -121,13 +257,16 @@ def test_a_start_at_a_saddle_is_left():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_float32_says_when_it_is_not_enough():
-    def run():
-        return fit_of(1e6 + EFFECTS + NOISE, start=START | {"mean": 1e6})
+def test_where_float32_is_not_enough_the_fit_takes_float64_or_says_so():
+    def in_float32_only(x, row, params):
+        if x.dtype != np.float32:
+            raise TypeError("float32 only")
+        return linear()(x, row, params)
 
-    assert "float32 is not enough" in run().warnings[0]
-    with jax.enable_x64():
-        assert run().warnings == ()
+    y, start = 1e6 + EFFECTS + NOISE, START | {"mean": 1e6}
+    fit = fit_of(y, start=start)
+    assert fit.warnings == () and abs(fit.params["mean"] - y.mean()) < 0.01
+    assert "too coarse" in fit_of(y, in_float32_only, start).warnings[0]
 
 
 @pytest.mark.slow
@@ -166,6 +305,7 @@ def test_a_start_with_no_density_names_the_group():
         ({"start": START | {"mean": np.nan}}, "initial_params must be finite"),
         ({"tolerance": 0}, "tolerance must be positive"),
         ({"tolerance": [0.1, 0.2]}, "one number"),
+        ({"max_seconds": 0}, "max_seconds must be positive"),
         ({"max_cost": -1}, "max_cost must be positive"),
         ({"log_likelihood": lambda x, row, params: x[None]}, "log_likelihood"),
     ],

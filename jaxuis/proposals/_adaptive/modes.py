@@ -14,7 +14,7 @@ from scipy import special
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import sizing
 from jaxuis._jax.closures import Closure, hoist
-from jaxuis._jax.compiling import program
+from jaxuis._jax.compiling import UNOPTIMISED, program
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis.proposals._adaptive import mixtures
 from jaxuis.proposals._adaptive.target import Target
@@ -120,7 +120,12 @@ def find_modes(
         form = Form(target.size, dtype, 0, wants_log_z=True, fence=fence)
         identity = curvature_of(density, starts[0])
         run = program(
-            _search, density, form, most, identity=identity, is_brief=is_cheap
+            _search,
+            density,
+            form,
+            most,
+            identity=identity,
+            effort=UNOPTIMISED if is_cheap else None,
         )
         given = (
             np.bool_(is_thorough),

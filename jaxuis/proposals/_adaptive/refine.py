@@ -131,7 +131,7 @@ def match(
     step = shares.sum() / (1 + (size + 2) * jnp.sum(shares**2))
     mean = jnp.sum(shares[None] * whitened, axis=1)
     spread = jnp.sqrt(shares)[None] * (whitened - mean[:, None])
-    matched = (width * _width(size)) ** 2 * matmul(spread, spread.T)
+    matched = (width * width_for(size)) ** 2 * matmul(spread, spread.T)
     scale = (1 - step) * jnp.eye(size, dtype=loc.dtype) + step * matched
     change = jnp.linalg.cholesky(scale)
     # Rounding can spoil the factor of a very thin cloud.
@@ -153,7 +153,7 @@ def particles_for(size: int) -> int:
     )
 
 
-def _width(size: int) -> float:
+def width_for(size: int) -> float:
     """The scale over the target's. More keeps weights small, but wastes draws."""
     return 1 + 2 / (size + 1)
 

@@ -1,0 +1,1 @@
+"""The marginal likelihood of grouped data, as a pure function."""
