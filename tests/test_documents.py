@@ -107,11 +107,9 @@ def test_a_notebook_runs_and_is_stored_with_its_figures(
         ]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    if path.stem == "toenail":
-        monkeypatch.setenv(
-            "JAXUIS_DATA",
-            str(reference_data.path("mixed/toenail.csv").resolve().parents[1]),
-        )
+    if name := {"toenail": "toenail", "mixed_logit": "electricity"}.get(path.stem):
+        found = reference_data.path(f"mixed/{name}.csv")
+        monkeypatch.setenv("JAXUIS_DATA", str(found.resolve().parents[1]))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = num_figures(notebook)

@@ -26,6 +26,7 @@ NODES = {
     2: (1, 9, 15, 25),
     3: (1, 3, 5, 7),
 }  # on each axis, by dimension
+LOGISTIC = "toenail1", "toenail2", "verbagg3", "simulated"  # what the peers can fit
 _NEWTON_STEPS, _STEP_SIZES = 6, np.array([1, 0.3, 0.1, 0.01])
 
 
@@ -158,7 +159,7 @@ def in_r(model, repeats):
 def against_peers(key, quick):
     """Seconds once compiled, and the largest error in exact standard errors."""
     for name, (model, exact) in load(quick).items():
-        if name == "theoph3":  # the peers are for generalised linear models
+        if name not in LOGISTIC:
             continue
         fits = functools.partial(
             harness.timed, lambda i, m=model: ours(m, jax.random.fold_in(key, i))
@@ -192,11 +193,12 @@ def against_peers(key, quick):
 
 
 def errors(key, quick):
-    """On ten keys, against the exact maximum."""
+    """On ten keys, or three for personality3, against the exact maximum."""
     for name, (model, exact) in load(quick).items():
-        fits = [ours(model, own) for own in jax.random.split(key, 1 if quick else 10)]
+        count = 1 if quick else 3 if name == "personality3" else 10
+        fits = [ours(model, own) for own in jax.random.split(key, count)]
         gaps = np.array([fit.params - exact.params for fit in fits])
-        z = gaps / [fit.monte_carlo_error for fit in fits]
+        z = gaps / np.hypot([fit.monte_carlo_error for fit in fits], exact.params_error)
         ratios = np.array([fit.standard_error / exact.standard_error for fit in fits])
         values, noise = np.array([fit.log_likelihood for fit in fits]).T
         yield {
@@ -210,22 +212,23 @@ def errors(key, quick):
             "standard errors off by, %": 100 * np.abs(ratios - 1).max(),
             "log likelihood's largest reported error": noise.max(),
             "its largest gap, in those": np.abs(
-                (values - exact.log_likelihood) / noise
+                (values - exact.log_likelihood)
+                / np.hypot(noise, exact.log_likelihood_error)
             ).max(),
         }
 
 
 def cold_start(key, quick):
-    """Seconds in a new process, after imports; a median of three."""
-    for name in load(quick):
-        runs = [harness.in_new_process(*_TASK, name) for _ in range(1 if quick else 3)]
-        yield {"model": name, "seconds": np.median([run["seconds"] for run in runs])}
+    """Seconds in a new process, after imports; and for a second fit there."""
+    regressions = [] if quick else ["regression20", "regression200"]
+    for name in [*load(quick), *regressions]:
+        yield {"model": name, **harness.in_new_process(*TASK, name, "again")}
 
 
 def scaling(key, quick):
     """Simulated logistic pairs in a new process, with compilation."""
     for count in [50] if quick else [1000, 10_000, 100_000]:
-        yield {"groups": count, **harness.in_new_process(*_TASK, str(count))}
+        yield {"groups": count, **harness.in_new_process(*TASK, str(count))}
 
 
 def load(quick):
@@ -241,10 +244,12 @@ def load(quick):
 def _named(name):
     if name.isdigit():
         return mixed.simulated_pairs(int(name))
+    if name.startswith("regression"):
+        return mixed.simulated_regression(int(name.removeprefix("regression")))
     return mixed.simulated_linear(8, 3) if name == "simulated" else mixed.MODELS[name]()
 
 
-_TASK = "-c", "from benchmarks.comparisons import mixed; mixed.run_task()"
+TASK = "-c", "from benchmarks.comparisons import mixed; mixed.run_task()"
 
 
 def run_task():
@@ -255,6 +260,10 @@ def run_task():
         "peak MB": peak_megabytes(),
         "warnings": len(fit.warnings),
     }
+    if "again" in sys.argv:
+        found["seconds once compiled"] = harness.timed(ours, model, jax.random.key(1))[
+            0
+        ]
     exact = model.exact()
     found["error, in standard errors"] = np.abs(
         (fit.params - exact.params) / exact.standard_error

@@ -10,7 +10,7 @@ from scipy import special
 
 import jaxuis as uis
 from benchmarks import harness, peers
-from problems import batches
+from problems import batches, mixed
 from problems.optional import lazy
 
 infer = lazy("numpyro.infer")
@@ -58,6 +58,34 @@ def checks(key, quick):
                 "covered": f"{np.mean(z < 1.96):.1%}",
                 "passed": bool(is_right and is_reliable[is_proper].mean() > 0.95),
             }
+
+
+def marginal(key, quick):
+    """A random intercept, in closed form: the likelihood's gradient, and a fit."""
+    model = mixed.simulated_linear(8 if quick else 2000, 5)
+    exact, given = model.exact(), {"groups": model.groups}
+    function = uis.marginal_likelihood(*model.arguments[:-1], **given)
+    function = function.adapt(key, exact.params)
+    slope = jax.jit(jax.grad(lambda params, f, key: f(key, params).value))
+
+    def score(key):  # it is zero at the maximum, and so is a step along it
+        return slope(exact.params, function, key) * exact.standard_error
+
+    def fit(key):
+        found = uis.maximum_likelihood(key, *model.arguments, **given, progress=False)
+        return (found.params - exact.params) / exact.standard_error
+
+    for name, call, limit in (("the gradient", score, 1), ("a fit", fit, 0.1)):
+        (first, _), (later, gaps) = (
+            harness.timed(call, x) for x in jax.random.split(key)
+        )
+        yield {
+            "call": name,
+            "first call, in seconds": first,
+            "second call": later,
+            "largest error, in standard errors": np.abs(gaps).max(),
+            "passed": bool(np.abs(gaps).max() < limit),
+        }
 
 
 def vmapped(one, batch, at_once):
@@ -157,6 +185,7 @@ def main():
     key, deadline = jax.random.key(options.seed), time.perf_counter() + SECONDS
     sections = {
         checks.__doc__: checks(key, options.quick),
+        marginal.__doc__: marginal(key, options.quick),
         speeds.__doc__: speeds(key, options.quick, deadline),
     }
     tables = {title: [] for title in sections}
@@ -165,5 +194,5 @@ def main():
             tables[title].append(row)
             harness.save("device", options, tables)
     harness.report("device", options, tables)
-    if not all(row["passed"] for row in tables[checks.__doc__]):
+    if not all(row.get("passed", True) for rows in tables.values() for row in rows):
         raise SystemExit("A check failed.")

@@ -45,7 +45,7 @@ def prepare(
     size: int,
     count: int,
 ) -> Ready:
-    """For `size` replicates of `count` components, which may go on from `known` ones."""
+    """For `size` replicates of `count` components, going on from any `known` ones."""
     form, modes = problem.form, search(problem, start, count)
     first, is_free = vary_like(arrange(known or modes.peaks, count, count), start)
     adapted = adapt(key, problem, first, is_free, count, num_rounds(count))

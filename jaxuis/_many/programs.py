@@ -101,10 +101,10 @@ class Programs:
         self.identity = fingerprint(Closure.__call__, self.traced, example)
         curvature = curvature_of(density, *example)
         both = self.identity and curvature and (self.identity, curvature)
-        self.search, self.prepare, self.run = (
-            threaded_program(step, code, form, identity=both, effort=QUICK_TO_COMPILE)
-            for step in (_search, _prepare, _run)
-        )
+        options: dict[str, Any] = {"identity": both, "effort": QUICK_TO_COMPILE}
+        self.search = threaded_program(_search, code, form, **options)
+        self.prepare = threaded_program(_prepare, code, form, **options)
+        self.run = threaded_program(_run, code, form, **options)
         self.exact: tuple[Closure, Any] | None = None
         if form.dtype == jnp.float32:
             with jax.enable_x64(), unless_no_float64():

@@ -1,4 +1,4 @@
-"""One group of a `Marginal`: its proposal, and its unbiased log Z. All of it is pure."""
+"""One group of a `Marginal`: its proposal, and its unbiased log Z."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from jaxuis._jax.loop import while_loop
 from jaxuis._many.groups import is_unread, with_every_column
 from jaxuis._many.model import summed
 from jaxuis._summaries.reasons import Reason, first_of
-from jaxuis.proposals._distributions.component import Component
+from jaxuis.proposals._distributions.component import Component, unit_components
 from jaxuis.proposals._distributions.quasi import quasi_random
 from jaxuis.proposals._search.problem import Form, Problem
 
@@ -45,24 +45,15 @@ class Kept(NamedTuple):
     @classmethod
     def blank(cls, start: np.ndarray, count: int, num_groups: int) -> "Kept":
         """So narrow that a look at it meets no wild point."""
-        size, dtype = len(start), start.dtype
-        scale, unit = np.finfo(dtype).eps, np.eye(size, dtype=dtype)
-        one = Component(
-            start, scale * unit, unit / scale, size * np.log(scale), dtype.type(1)
-        )
-        components = jax.tree.map(
-            lambda x: np.tile(x, (num_groups, count, *[1] * x.ndim)), one
-        )
-        return cls(
-            components,
-            np.full(num_groups, np.inf, dtype),
-            np.zeros(num_groups, np.int32),
-        )
+        shape, dtype = (num_groups, count), start.dtype
+        components = unit_components(start, shape, float(np.finfo(dtype).eps))
+        ess = jnp.full(num_groups, jnp.inf, dtype)
+        return cls(components, ess, jnp.zeros(num_groups, jnp.int32))
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupModel:
-    """The user's code. Its methods take `item`: a group's padded rows, and their count."""
+    """The user's code. An `item` is a group's padded rows, and their count."""
 
     log_prior: Callable[..., Any]
     log_likelihood: Callable[..., Any]

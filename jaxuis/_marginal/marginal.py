@@ -67,9 +67,9 @@ class Marginal:
 
         Args:
             key: A PRNG key. Use a new one at every step.
-            params: Whatever the model's functions take, such as a Flax or Equinox module.
-            batch_size: How many groups to draw, one from each of so many equal stretches.
-                Their sum is scaled up. By default, all.
+            params: Whatever the model takes, such as a Flax or Equinox module.
+            batch_size: How many groups to draw, one from each of so many equal
+                stretches. Their sum is scaled up. By default, all.
             num_particles: Those in a block. By default 32 for each component. Doubling
                 it usually more than halves the variance.
             num_replicates: For each group. With one, the standard error is NaN.
@@ -96,14 +96,9 @@ class Marginal:
             checks.check_count("num_particles", num_particles),
             checks.check_count("num_replicates", num_replicates),
         )
-        edges, places, lengths = (
-            np.arange(size + 1) * total // size,
-            jnp.arange(size),
-            1,
-        )
+        edges, places = np.arange(size + 1) * total // size, jnp.arange(size)
         if size < total:
             places = jax.random.randint(subkey(key, 0), (size,), edges[:-1], edges[1:])
-            lengths = np.diff(edges)
 
         def estimate(key: Array, item: PyTree, place: Array) -> tuple[Array, ...]:
             kept = trees.take(self._kept, place)
@@ -112,7 +107,7 @@ class Marginal:
         values, variances, reasons = self._map(
             estimate, subkey(key, 1), params, places, edges
         )
-        scales = self._weights[places] * lengths
+        scales = self._weights[places] * (np.diff(edges) if size < total else 1)
         terms, variances = (
             jnp.where(scales > 0, x, 0)
             for x in (scales * values, scales**2 * variances)
@@ -189,8 +184,8 @@ class Marginal:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
-            "A Marginal holds your functions and data, and is not stored. Store params, "
-            "and call marginal_likelihood again."
+            "A Marginal holds your functions and data, and is not stored. Store "
+            "params, and call marginal_likelihood again."
         )
 
 
@@ -216,14 +211,14 @@ def marginal_likelihood(
         log_prior: `log_prior(x, params)` is the log density of one group's x. Keep
             every term that depends on `params`. Its support must not move with them.
         log_likelihood: `log_likelihood(x, row, params)` returns a scalar, for one row.
-        data: A pytree of arrays with rows on the first axis, or a table. Every column of
-            numbers goes to the device, so leave out large ones that are not read.
+        data: A pytree of arrays with rows on the first axis, or a table. Every column
+            of numbers goes to the device, so leave out large ones that are not read.
         initial_position: Where the search for each x starts: a pytree of real arrays.
         groups: A label for each row, or the names of the columns that have them.
         weights: A number for each row, or the name of a column. It is the same within a
             group, and multiplies that group's term.
-        num_components: Those of each proposal. Each mode needs one, and a curved or very
-            skewed posterior needs 4 or 16.
+        num_components: Those of each proposal. Each mode needs one, and a curved or
+            very skewed posterior needs 4 or 16.
         allow_missing: Whether `log_likelihood` deals with NaN in the data itself.
         fence: Whether to search only within 20 scales of a mode, and to draw from
             lighter tails, so that a solver never meets a wild point. By default, yes if
@@ -282,8 +277,8 @@ def _lay_out(
     num_components: int,
     fence: bool | None,
 ) -> Marginal:
-    start, layout = flatten_position(initial_position)
-    start = np.asarray(start, jnp.result_type(float))
+    flat, layout = flatten_position(initial_position)
+    start = np.asarray(flat, jnp.result_type(float))
     if not np.isfinite(start).all():
         raise ValueError(f"initial_position must be finite: {initial_position}.")
     if not jax.tree.leaves(rows):
@@ -293,18 +288,16 @@ def _lay_out(
     kinds = np.searchsorted(widths, sizes)
     numbers, ends = np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))
     weights = np.ones(len(sizes)) if weights is None else weights
-    arrays = (
-        trees.take(rows, sorting.order),
-        *(x[numbers] for x in (sorting.starts, sizes, weights)),
-        numbers,
-        start,
-        Kept.blank(start, num_components, len(sizes)),
-    )
-    model = GroupModel(log_prior, log_likelihood, layout, fence)
     return Marginal(
-        *trees.as_jax(arrays),
-        model,
-        (*zip(widths.tolist(), ends.tolist(), strict=True),),
+        trees.as_jax(trees.take(rows, sorting.order)),
+        jnp.asarray(sorting.starts[numbers]),
+        jnp.asarray(sizes[numbers]),
+        jnp.asarray(weights[numbers]),
+        jnp.asarray(numbers),
+        jnp.asarray(start),
+        trees.as_jax(Kept.blank(start, num_components, len(sizes))),
+        GroupModel(log_prior, log_likelihood, layout, fence),
+        tuple(zip(widths.tolist(), ends.tolist(), strict=True)),
     )
 
 
@@ -320,7 +313,7 @@ def _of_each_group(weights: np.ndarray, sorting: Sorting) -> np.ndarray:
         if is_wrong.any():
             raise ValueError(
                 f"The weight is {what} in these groups: "
-                f"{name_labels(sorting.labels, is_wrong)}. Give each group one weight, of "
-                "zero or more. To weigh a single row, multiply its log_likelihood."
+                f"{name_labels(sorting.labels, is_wrong)}. Give each group one weight, "
+                "of zero or more. To weigh a single row, multiply its log_likelihood."
             )
     return least

@@ -13,7 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxuis._mixed.objective import Objective, Point, contrast
+from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.point import Point, contrast
 
 # The climb ends when twice the gain that is left is below this. A parameter that runs
 # off is then so far out that the likelihood is plainly no quadratic. A climb

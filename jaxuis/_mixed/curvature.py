@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxuis._mixed.climb import reach
-from jaxuis._mixed.objective import Objective, Point, contrast
+from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.point import Point, contrast
 
 SURE = 4  # standard errors of Monte Carlo
 COARSEST_DIGIT = 0.01  # the last of a parameter in standard errors, or of a log Z
@@ -27,8 +28,8 @@ class Curvature(NamedTuple):
     """The likelihood around a point, along the columns of a basis.
 
     Column k moves the parameter `order[k]`, and the earlier ones as far as they make up
-    for that. The best determined come first. So leaving out the last columns holds their
-    parameters fixed, and at a regular peak `basis @ basis.T` is the covariance.
+    for that. The best determined come first. So leaving out the last columns holds
+    their parameters fixed. At a regular peak, `basis @ basis.T` is the covariance.
 
     Attributes:
         information: The identity, unless it is negative or next to nothing.
@@ -57,8 +58,14 @@ class Curvature(NamedTuple):
         least = np.maximum(0.5, SURE * np.diag(self.error))
         return (np.diag(self.information) < least) | self.is_skewed
 
+    @property
+    def in_own_units(self) -> np.ndarray:
+        """The information of the parameters themselves, made positive."""
+        inverse = np.linalg.inv(self.basis)
+        return inverse.T @ inverse
+
     def involved(self, columns: np.ndarray) -> np.ndarray:
-        """The parameters that lead these columns, and those that mostly move on them."""
+        """The parameters that lead these columns, or mostly move along them."""
         is_leader = np.isin(np.arange(len(columns)), self.order[columns])
         return is_leader | (loadings(self.basis) ** 2 @ columns > 0.5)
 

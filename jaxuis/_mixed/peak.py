@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxuis._jax.sizing import doubled
 from jaxuis._mixed.curvature import Curvature, loadings, measure, sure
-from jaxuis._mixed.objective import Objective, Point
+from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.point import Point
 from jaxuis._mixed.profile import Profile, Shape, probe
 
 RELATIVE_ERROR = 0.015  # the aim for a standard error, by a measure that errs high
@@ -71,12 +72,17 @@ def examine(
     basis: np.ndarray,
     num_parts: int,
     most_parts: int,
+    may_be_far: bool,
 ) -> Peak:
-    """Measure with more and more draws, until the standard errors are precise."""
+    """Measure with more and more draws, until the standard errors are precise.
+
+    With `may_be_far`, it stops as soon as it sees that the climb should go on.
+    """
     for attempt in range(_MAX_SURVEYS):
         curvature = measure(objective, point, basis, num_parts)
         basis, peak = curvature.basis, Peak(point, curvature, {}, num_parts)
-        if np.any((np.abs(peak.sure_step) > LONG_STEP) & ~curvature.is_doubtful):
+        is_far = (np.abs(peak.sure_step) > LONG_STEP) & ~curvature.is_doubtful
+        if may_be_far and is_far.any():
             break
         is_last = attempt == _MAX_SURVEYS - 1
         if not (curvature.is_settled or is_last):

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,50 +14,20 @@ from jaxuis._engine.mixtures import MOST_PARTS, PART_SIZE
 from jaxuis._engine.plan import are_hopeless
 from jaxuis._jax.sizing import doubled
 from jaxuis._mixed.climb import climb, reach, within
-from jaxuis._mixed.curvature import COARSEST_DIGIT, loadings, resolution, whiten
-from jaxuis._mixed.objective import Checked, Objective, Point
+from jaxuis._mixed.curvature import COARSEST_DIGIT, resolution, whiten
+from jaxuis._mixed.last_step import End, last_step, log_likelihood_goal
+from jaxuis._mixed.objective import Checked, Objective
 from jaxuis._mixed.peak import LONG_STEP, RELATIVE_ERROR, Peak, examine
-from jaxuis._mixed.totals import guess_sizes, run_to_goal
-from jaxuis._summaries.summaries import Table
+from jaxuis._mixed.point import Point
+from jaxuis._summaries.reasons import first_of
 
 _MAX_ROUNDS = 8  # of climbing, and of the last steps; this only bounds the time
 # After this many steps for each parameter, a Hessian is the cheaper way on.
 _STEPS_FOR_EACH, _LEAST_STEPS = 2, 40
-# Goals over the tolerance: for the estimates, and for the log likelihood. With more
-# than so many groups the latter grows as their root, so that the time stays linear.
-_SCORE_GOAL, _LOG_LIKELIHOOD_GOAL, _MANY_GROUPS = 0.75, 1.5, 5000
 
 
 class TooCoarseError(ArithmeticError):
     """Rounding matters to this fit, so it should begin again in float64."""
-
-
-class End(NamedTuple):
-    """The last step, from the unbiased score at the peak's point.
-
-    Attributes:
-        step: Along the peak's basis.
-        errors: Those of Monte Carlo, in each parameter's standard errors.
-    """
-
-    peak: Peak
-    table: Table
-    step: np.ndarray
-    errors: np.ndarray
-    log_likelihood: tuple[float, float]
-
-    @property
-    def params(self) -> np.ndarray:
-        return self.peak.point.params + self.peak.basis @ self.step
-
-    @property
-    def drift(self) -> np.ndarray:
-        """The relative change of each standard error over the step."""
-        return np.abs(self.peak.sensitivity @ self.step)
-
-    @property
-    def is_long(self) -> bool:
-        return self.peak.is_long(self.step)
 
 
 @dataclasses.dataclass(eq=False)
@@ -89,11 +59,6 @@ class Procedure:
         peak = self._approach()
         return peak and self._finish(key, peak)
 
-    @property
-    def log_likelihood_goal(self) -> float:
-        growth = max(self.objective.num_groups / _MANY_GROUPS, 1) ** 0.5
-        return _LOG_LIKELIHOOD_GOAL * self.tolerance * growth
-
     def _approach(self) -> Peak | None:
         """The top on fixed draws, with laws that have passed the engine's checks."""
         measured = None
@@ -104,17 +69,13 @@ class Procedure:
                 return None
             if self.point.laws.has_modes.any():
                 information = self._climb(None)
-            eps, units = self.objective.model.eps, np.diag(reach(self.point.params))
-            peak = self._examine(
-                whiten(units, information, eps)[0], self.objective.least_parts
-            )
+            units, eps = np.diag(reach(self.point.params)), self.objective.model.eps
+            peak = self._examine(whiten(units, information, eps)[0], None)
             if not (peak.higher or peak.is_long(peak.sure_step)):
                 return peak
             if before == self.num_steps and not peak.higher and measured is not None:
-                is_near = np.abs(peak.sure_step).max() < LONG_STEP
-                return peak if is_near else None
-            inverse = np.linalg.inv(peak.curvature.basis)
-            measured = None if peak.higher else inverse.T @ inverse
+                return peak if np.abs(peak.sure_step).max() < LONG_STEP else None
+            measured = None if peak.higher else peak.curvature.in_own_units
             self.point = peak.higher or self.point
         return None
 
@@ -123,127 +84,71 @@ class Procedure:
         most = max(_STEPS_FOR_EACH * len(self.point.params), _LEAST_STEPS)
         most = min(most, self.max_iterations - self.num_steps)
         steps = itertools.islice(climb(self.objective, self.point, measured), most + 1)
-        for self.num_steps, (self.point, information) in enumerate(
-            steps, self.num_steps
-        ):
+        for number, found in enumerate(steps, self.num_steps):
+            self.num_steps, (self.point, information) = number, found
             self._say("climbing")
         return information
 
     def _check(self) -> bool:
         """Take the engine's laws. Returns whether every group can have an answer."""
         self._say("checking the groups")
-        self.checked = checked = self.objective.check(self.point)
-        if are_hopeless(checked.reasons).any():
-            self.lacks_an_answer = True
+        objective, point = self.objective, self.point
+        laws, self.checked = objective.check(point)
+        self.lacks_an_answer = bool(are_hopeless(self.checked.reasons).any())
+        if self.lacks_an_answer:
             return False
-        is_off = abs(checked.rounding.sum()) > self.log_likelihood_goal / 3
-        self._note_rounding(is_off or checked.is_swamped.any())
-        self.point = self.objective.at(
-            self.point.params, self.point._replace(laws=checked.laws)
-        )
+        goal = log_likelihood_goal(self.tolerance, objective.num_groups)
+        is_off = abs(self.checked.rounding.sum()) > goal / 3
+        self._note_rounding(is_off or self.checked.is_swamped.any())
+        self.point = objective.at(point.params, point._replace(laws=laws))
         return bool(self.point.is_finite.all())
 
-    def _examine(self, basis: np.ndarray, num_parts: int) -> Peak:
+    def _examine(self, basis: np.ndarray, last: Peak | None) -> Peak:
         self._say("measuring the curvature")
         # Each parameter takes two differences, of two rounds, of two halves.
         affordable = self.max_cost / (8 * PART_SIZE * len(basis))
-        most = max(min(doubled(1, affordable / 2), MOST_PARTS), num_parts)
-        peak = examine(self.objective, self.point, basis, num_parts, most)
-        digits = resolution(
-            self.point.params, peak.curvature.basis, self.objective.model.eps
-        )
-        self._note_rounding(bool(np.any(digits * peak.is_free > COARSEST_DIGIT)))
+        parts = last.num_parts if last else self.objective.least_parts
+        most = max(min(doubled(1, affordable / 2), MOST_PARTS), parts)
+        peak = examine(self.objective, self.point, basis, parts, most, last is None)
+        eps = self.objective.model.eps
+        digits = resolution(self.point.params, peak.curvature.basis, eps)
+        self._note_rounding(np.any(digits * peak.is_free > COARSEST_DIGIT))
         return peak
 
     def _finish(self, key: Array, peak: Peak) -> End | None:
         """Newton's steps by the unbiased score, until one is short."""
-        for number in range(_MAX_ROUNDS):
+        objective, goals = self.objective, (self.tolerance, self.max_cost)
+        for left in reversed(range(_MAX_ROUNDS)):
             self._say("removing the bias")
-            end = self._last_step(jax.random.fold_in(key, number), peak)
-            if (
-                not (end and end.is_long)
-                or self.num_steps >= self.max_iterations
-                or number == _MAX_ROUNDS - 1
-            ):
+            end = last_step(jax.random.fold_in(key, left), objective, peak, *goals)
+            if self.checked and not np.isfinite(end.log_likelihood[0]):
+                reasons = first_of(end.table.reasons, self.checked.reasons)
+                self.checked = self.checked._replace(reasons=reasons)
+                self.lacks_an_answer = True
+                return None
+            may_go_on = left and self.num_steps < self.max_iterations
+            if not (may_go_on and peak.is_long(end.step)):
                 break
-            inverse, self.num_steps = (
-                np.linalg.inv(peak.curvature.basis),
-                self.num_steps + 1,
-            )
+            information, params = peak.curvature.in_own_units, self.point.params
             step = within(
-                reach(self.point.params), end.step @ inverse, inverse.T @ inverse
+                reach(params), information @ peak.basis @ end.step, information
             )
-            self.point = self.objective.at(self.point.params + step, self.point)
-            if not self.point.is_finite.all():
-                self.point = peak.point
+            moved = objective.at(params + step, self.point)
+            if not moved.is_finite.all():
                 break
+            self.point, self.num_steps = moved, self.num_steps + 1
             # A mixture does not follow its posterior.
-            if self.point.laws.num_components.max() > 1 and not self._check():
+            if moved.laws.num_components.max() > 1 and not self._check():
                 return None
             if end.drift.max() > RELATIVE_ERROR:
-                peak = self._examine(peak.curvature.basis, peak.num_parts)
+                peak = self._examine(peak.curvature.basis, peak)
             peak = peak._replace(point=self.point)
         return end
 
-    def _last_step(self, key: Array, peak: Peak) -> End | None:
-        # In these units a group's score is its part of Newton's step, so errors add.
-        objective, point, shares = self.objective, peak.point, loadings(peak.basis)
-        units, size = shares @ peak.basis.T, self.objective.size
-        # An error in the estimates moves the standard errors too.
-        steepest = np.linalg.norm(peak.sensitivity, axis=1).max()
-        goal = min(_SCORE_GOAL * self.tolerance, RELATIVE_ERROR / max(steepest, 1e-9))
-        goals = np.append(np.full(len(units), goal), np.inf)
-        keys, sizes = jax.random.split(key), guess_sizes(point, units)
-        table, sizes = run_to_goal(
-            keys[0], objective, point, sizes, units, goals, self.max_cost
-        )
-        if not np.isfinite(table.mean).all():
-            return self._without_answer(table)
-
-        totals, errors = (
-            table.mean[:, size:].sum(axis=0),
-            np.sqrt(sizes.variances.sum(axis=0)),
-        )
-        step = np.linalg.lstsq(shares, totals[:-1])[0]
-        cubic = step**2 @ peak.curvature.third / 2
-        on_way = ((peak.curvature.error**2 @ step**2) + cubic**2) * peak.is_free
-        end = End(
-            peak, table, step, np.sqrt(errors[:-1] ** 2 + shares**2 @ on_way), (0, 0)
-        )
-        log_likelihood, error = totals[-1], errors[-1]
-        if error > self.log_likelihood_goal and not end.is_long:
-            self._say("measuring the log likelihood")
-            goals = np.append(np.full(len(units), np.inf), self.log_likelihood_goal)
-            finer, _ = run_to_goal(
-                keys[1], objective, point, sizes, None, goals, self.max_cost
-            )
-            if not np.isfinite(finer.mean).all():
-                return self._without_answer(finer)
-            log_likelihood, error = (
-                finer.mean[:, -1].sum(),
-                np.linalg.norm(finer.error[:, -1]),
-            )
-            table.cost[:] += finer.cost
-        gain_error = np.linalg.norm(step) * end.errors.max()
-        return end._replace(
-            log_likelihood=(
-                log_likelihood + step @ step / 2,
-                np.hypot(error, gain_error),
-            )
-        )
-
-    def _without_answer(self, table: Table) -> None:
-        assert self.checked
-        reasons = np.where(table.reasons, table.reasons, self.checked.reasons)
-        self.checked, self.lacks_an_answer = (
-            self.checked._replace(reasons=reasons),
-            True,
-        )
-
-    def _note_rounding(self, matters: bool) -> None:
+    def _note_rounding(self, matters: Any) -> None:
         if matters and self.may_widen:
             raise TooCoarseError
-        self.is_coarse |= matters
+        self.is_coarse |= bool(matters)
 
     def _say(self, phase: str) -> None:
         self.objective.tick = functools.partial(

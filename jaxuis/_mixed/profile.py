@@ -12,7 +12,8 @@ from jaxuis._mixed.curvature import (
     in_reach,
     resolution,
 )
-from jaxuis._mixed.objective import Objective, Point, contrast
+from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.point import Point, contrast
 
 _RUNGS = 16  # a probe goes out by one reach, and then four times as far at each rung
 # The fall that it looks for is above the noise, but where a quadratic still holds.

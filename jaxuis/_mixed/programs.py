@@ -59,11 +59,11 @@ class Survey(NamedTuple):
         law: The first component, for next time.
     """
 
-    halves: Array
-    moments: Array
-    efficiency: Array
-    has_edge: Array
-    law: Component
+    halves: Any
+    moments: Any
+    efficiency: Any
+    has_edge: Any
+    law: Any
 
 
 class FitPrograms:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxuis._mixed import verdict
+from jaxuis._mixed.last_step import End
 from jaxuis._mixed.objective import Objective
-from jaxuis._mixed.procedure import End, Procedure
+from jaxuis._mixed.procedure import Procedure
 from jaxuis._summaries.digests import digest_of
 from jaxuis._summaries.likelihood_fit import LikelihoodFit, LogLikelihood
 from jaxuis._summaries.reasons import Reason, first_of
@@ -26,7 +27,11 @@ def as_fit(
         params, errors, log_likelihood = end.params, end.errors, end.log_likelihood
         table, basis = _posteriors(objective, end), end.peak.basis
     else:
-        params, errors, basis = point.params, np.nan, np.full((count, 1), np.nan)
+        params, errors, basis = (
+            point.params,
+            np.full(count, np.nan),
+            np.full((count, 1), np.nan),
+        )
         log_likelihood = (
             np.nan if procedure.lacks_an_answer else point.log_likelihood,
             np.nan,

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxuis._mixed.last_step import End
 from jaxuis._mixed.model import MixedModel
-from jaxuis._mixed.objective import Objective, Point
+from jaxuis._mixed.objective import Objective
 from jaxuis._mixed.peak import LONG_STEP, Peak
-from jaxuis._mixed.procedure import End, Procedure
+from jaxuis._mixed.point import Point
+from jaxuis._mixed.procedure import Procedure
 from jaxuis._mixed.profile import Shape
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_coordinates, name_labels
@@ -70,7 +72,7 @@ def faults(procedure: Procedure, end: End | None) -> Faults:
         return {_UNCHECKED: everyone}
     if procedure.is_coarse:
         return {_ROUNDING: everyone}
-    if end is None:
+    if end is None or end.peak.higher:
         return {_NOT_CONVERGED: everyone}
     peak, curvature = end.peak, end.peak.curvature
     for text, columns in (
@@ -123,7 +125,7 @@ def _without_peak(peak: Peak) -> Faults:
         is_moved &= errors > 0
         is_moved[peak.curvature.order[column]] = True
         found[_NOT_IDENTIFIED if shape is Shape.RIDGE else kind] |= is_moved
-    # A scale that is not on the log scale has a peak at zero, where no group has a score.
+    # A scale that is not a logarithm has a peak at zero, where no group has a score.
     scores = np.linalg.norm(point.terms.value[:, 1:], axis=0) * errors
     is_zero = (np.abs(point.params) < _NEXT_TO_NONE * errors) & (scores < _NEXT_TO_NONE)
     found[collapsed] |= is_zero & (spread < _NO_SPREAD)
@@ -137,8 +139,8 @@ def refuse_start(objective: Objective, first: Point) -> None:
         raise ValueError(
             "At initial_params, the log density is not finite, at initial_position or "
             f"around it, in these groups: {name_labels(groups.labels, ~has_density)}. "
-            "Check that their rows lie in the likelihood's support, or start elsewhere. "
-            "A scale must start above zero, and is best given as its log."
+            "Check that their rows lie in the likelihood's support, or start "
+            "elsewhere. A scale must start above zero, and is best given as its log."
         )
     if first.is_finite.all():
         return
@@ -146,16 +148,16 @@ def refuse_start(objective: Objective, first: Point) -> None:
     for column in groups.columns.values():
         has_nan |= np.isnan(column).reshape(len(column), -1).any(axis=1)
     cause = (
-        "They have gaps, and a gradient passes through a NaN even where nansum or where "
-        "drops its term. Fill the gaps first, with y = jnp.where(jnp.isnan(y), 0, y), and "
-        "then drop their terms."
+        "They have gaps, and a gradient passes through a NaN even where nansum or "
+        "where drops its term. Fill the gaps first, with jnp.where(jnp.isnan(y), 0, "
+        "y), and then drop their terms."
         if groups.have_any(has_nan)[~first.is_finite].all()
         else "A jnp.where passes on the NaN gradient of the branch that it does not "
         "take, so make that branch's argument safe too. Or start elsewhere."
     )
     raise ValueError(
-        "At initial_params, the log density is finite but its gradient is not, in these "
-        f"groups: {name_labels(groups.labels, ~first.is_finite)}. {cause}"
+        "At initial_params, the log density is finite but its gradient is not, in "
+        f"these groups: {name_labels(groups.labels, ~first.is_finite)}. {cause}"
     )
 
 
@@ -169,6 +171,6 @@ def explaining_solvers() -> Iterator[None]:
             raise
         raise RuntimeError(
             "The log density raised an error from compiled code. A fit tries points "
-            "far from the posterior, where a solver may fail. Let it return NaN or -inf "
-            "there: for diffrax or Optimistix, pass throw=False."
+            "far from the posterior, where a solver may fail. Let it return NaN or "
+            "-inf there: for diffrax or Optimistix, pass throw=False."
         ) from error

@@ -32,7 +32,7 @@ class MarginalEstimate(NamedTuple):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """One for each kind of fault, with its groups and cure. Read it outside `jit`."""
+        """One for each kind of fault, with its cure. Read it outside `jit`."""
         return tuple(describe(np.ravel(self.groups), np.ravel(self.reason), ADVICE))
 
     def __repr__(self) -> str:

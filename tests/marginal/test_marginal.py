@@ -1,4 +1,4 @@
-"""`marginal_likelihood` against closed forms and grids, and in other libraries' loops."""
+"""`marginal_likelihood` against exact answers, and in other libraries' loops."""
 
 import pickle
 
@@ -141,6 +141,7 @@ def test_a_proposal_that_is_stale_is_replaced():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_svi_finds_the_posterior_of_a_shared_parameter():
     def model(marginal):
         mean = numpyro.sample("mean", numpyro.distributions.Normal(0, 2))

@@ -1,4 +1,4 @@
-"""The parts of a fit: its steps, its whitening, and the laws that follow a posterior."""
+"""The parts of a fit: its steps, its whitening, and how a law follows a posterior."""
 
 import jax
 import jax.numpy as jnp

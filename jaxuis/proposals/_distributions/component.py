@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxuis._jax import trees
@@ -41,6 +42,18 @@ class Component(NamedTuple):
         squares = squared_lengths(self.whiten(points))
         logs = standard_log_prob(squares, len(points), df, jnp) - self.log_det
         return logs, squares
+
+
+def unit_components(loc: Any, shape: tuple[int, ...], scale: float = 1) -> Any:
+    """On the host: an array of equal components, with this scale along every axis."""
+    unit = np.eye(len(loc))
+    one = Component._make(
+        [loc, scale * unit, unit / scale, len(loc) * np.log(scale), 1]
+    )
+    return jax.tree.map(
+        lambda x: np.broadcast_to(x, shape + np.shape(x)).astype(loc.dtype, order="C"),
+        one,
+    )
 
 
 def standard_log_prob(squares: Any, size: int, df: float, xp: Any) -> Any:
