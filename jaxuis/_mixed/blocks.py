@@ -58,9 +58,8 @@ class Group(NamedTuple):
 
         try:
             return hoist(backward)()
-        except (
-            DERIVATIVE_ERRORS
-        ):  # a `while_loop` has a derivative only in forward mode
+        except DERIVATIVE_ERRORS:
+            # A `while_loop` has a derivative only in forward mode.
             scores, slopes = jax.jacfwd(logs, (0, 1))(self.params, 0 * points[:, :1])
             return trees.matmul(shares, scores), slopes[..., 0].T
 

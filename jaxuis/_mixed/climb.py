@@ -65,10 +65,8 @@ def climb(
             (decrement, 0) if decrement < least / 2 else (least, idle + is_noise)
         )
         if is_noise and variances.max() > _NOISE**2 and point.num_parts < _MOST_PARTS:
-            point, least = (
-                objective.at(point.params, point, 2 * point.num_parts),
-                np.inf,
-            )
+            point = objective.at(point.params, point, 2 * point.num_parts)
+            least = np.inf
             continue
         if decrement < goal or idle >= _PATIENCE or radius < _SHRINK**20:
             return

@@ -66,10 +66,8 @@ def last_step(
     """If the step is short, the log likelihood is brought to its own goal too."""
     # In these units a group's score is its part of Newton's step, so errors add.
     shares, size, keys = loadings(peak.basis), objective.size, jax.random.split(key)
-    units, run = (
-        shares @ peak.basis.T,
-        functools.partial(_run, objective, peak.point, max_cost),
-    )
+    units = shares @ peak.basis.T
+    run = functools.partial(_run, objective, peak.point, max_cost)
     # An error in the estimates moves the standard errors too.
     steepest = np.linalg.norm(peak.sensitivity, axis=1).max()
     goal = np.fmin(_SCORE_GOAL * tolerance, RELATIVE_ERROR / steepest)
@@ -82,11 +80,8 @@ def last_step(
     )
     errors = np.sqrt(sizes.variances[:, :-1].sum(axis=0) + shares**2 @ on_way)
 
-    goals[:-1], goals[-1], finer = (
-        np.inf,
-        log_likelihood_goal(tolerance, len(table.mean)),
-        table,
-    )
+    goals[:-1], goals[-1] = np.inf, log_likelihood_goal(tolerance, len(table.mean))
+    finer = table
     if np.linalg.norm(table.error[:, -1]) > goals[-1] and not peak.is_long(step):
         finer, _ = run(keys[1], sizes, None, goals)
         reasons = np.maximum(table.reasons, finer.reasons)

@@ -119,10 +119,8 @@ def maximum_likelihood(
         objective = Objective(model, Shards(model, table, fence, devices), keys[0])
         first = objective.first_point()
         verdict.refuse_start(objective, first)
-        objective.deadline, may_widen = (
-            deadline,
-            may_widen and model.dtype == np.float32,
-        )
+        objective.deadline = deadline
+        may_widen = may_widen and model.dtype == np.float32
         limits = tolerance, max_iterations, max_cost, may_widen
         procedure, end = Procedure(objective, first, *limits, report), None
         try:

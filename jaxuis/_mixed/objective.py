@@ -124,10 +124,8 @@ class Objective:
         matrix = (np.eye(count) if units is None else units).astype(dtype)
 
         def work(shard: Shard) -> None:
-            run, everyone = (
-                self._programs[shard.programs].run,
-                np.arange(len(shard.cost)),
-            )
+            run = self._programs[shard.programs].run
+            everyone = np.arange(len(shard.numbers))
             for numbers, call in self._calls(shard, everyone, point.laws, parts, log_z):
                 runs = jax.device_get(run(call, matrix, np.bool_(units is not None)))
                 runs = trees.take(runs, slice(len(numbers)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuis._mixed.climb import updated
 from jaxuis._mixed.curvature import (
     COARSEST_DIGIT,
     SURE,
@@ -19,7 +20,7 @@ _RUNGS = 16  # a probe goes out by one reach, and then four times as far at each
 # The fall that it looks for is above the noise, but where a quadratic still holds.
 _CLEAR_FALL, _SMALL_FALL = 0.5, 2.5
 _NO_CHANGE = 0.01  # in the log likelihood, besides its noise
-_BISECTIONS, _NEWTON_STEPS = 20, 8  # these only bound the time
+_BISECTIONS, _NEWTON_STEPS = 20, 16  # these only bound the time
 _LEAST_PARTS = 4  # with fewer draws, noise could pass for a fall
 
 
@@ -74,17 +75,19 @@ def probe(
         return fall, point
 
     def recovered(fall: float, point: Point) -> tuple[float, Point]:
-        """The curvature changes along a ridge, so each step's length is by a secant."""
+        """After BFGS steps of the other parameters, which follow a curved ridge."""
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_NEWTON_STEPS):
-            step = others @ (point.score @ others)
-            if not (fall > _NO_CHANGE and point.score @ step > fall / 10):
+            score = point.score @ others
+            step = np.linalg.solve(updated(np.eye(len(score)), point, pairs), score)
+            if not (fall > _NO_CHANGE and score @ step > fall / 10):
                 break
-            slopes = (
-                np.array([point.score, objective.at(point.params + step, point).score])
-                @ step
-            )
-            length = np.clip(np.nan_to_num(slopes[0] / (slopes[0] - slopes[1])), 0.1, 4)
-            fall, point = fall_at(point.params + length * step, point)
+            less, trial = fall_at(point.params + others @ step, point)
+            if not trial.is_finite.all():
+                break
+            pairs.append((step, score - trial.score @ others))
+            if less < fall:
+                fall, point = less, trial
         return fall, point
 
     for distance in 4.0 ** np.arange(_RUNGS):

@@ -27,15 +27,9 @@ def as_fit(
         params, errors, log_likelihood = end.params, end.errors, end.log_likelihood
         table, basis = _posteriors(objective, end), end.peak.basis
     else:
-        params, errors, basis = (
-            point.params,
-            np.full(count, np.nan),
-            np.full((count, 1), np.nan),
-        )
-        log_likelihood = (
-            np.nan if procedure.lacks_an_answer else point.log_likelihood,
-            np.nan,
-        )
+        params, errors = point.params, np.full(count, np.nan)
+        value = np.nan if procedure.lacks_an_answer else point.log_likelihood
+        basis, log_likelihood = errors[:, None], (value, np.nan)
         mean, deviation = point.moments.swapaxes(0, 1)
         table = Table.blank(*mean.shape)._replace(
             mean=mean, error=np.nan * mean, deviation=deviation
