@@ -26,27 +26,29 @@ _MAX_RUNS = 5  # this only bounds the time
 
 
 class End(NamedTuple):
-    """A step from the peak's point. It is NaN if a group has no answer.
+    """A step from `start` to `params`. It is NaN if a group has no answer.
 
     Attributes:
-        step: Along the peak's basis.
+        peak: Measured at one end of the step or the other.
+        table: The groups at the start.
+        step: In standard errors.
         errors: Those of Monte Carlo, in each parameter's standard errors.
     """
 
     peak: Peak
+    start: Point
     table: Table
     step: np.ndarray
+    params: np.ndarray
     errors: np.ndarray
     log_likelihood: tuple[float, float]
 
     @property
-    def params(self) -> np.ndarray:
-        return self.peak.point.params + self.peak.basis @ self.step
-
-    @property
     def drift(self) -> np.ndarray:
-        """The relative change of each standard error over the step."""
-        return np.abs(self.peak.sensitivity @ self.step)
+        """The relative change of each standard error, from the peak to `params`."""
+        peak = self.peak
+        gap = self.params - peak.point.params
+        return peak.drift(np.linalg.solve(peak.curvature.basis, gap))
 
 
 class _Sizes(NamedTuple):
@@ -69,7 +71,7 @@ def last_step(
     units = shares @ peak.basis.T
     run = functools.partial(_run, objective, peak.point, max_cost)
     # An error in the estimates moves the standard errors too.
-    steepest = np.linalg.norm(peak.sensitivity, axis=1).max()
+    steepest = np.linalg.norm(peak.sensitivity[peak.has_peak], axis=1).max(initial=0)
     goal = np.fmin(_SCORE_GOAL * tolerance, RELATIVE_ERROR / steepest)
     goals = np.append(np.full(len(units), goal), np.inf)
     table, sizes = run(keys[0], _guess_sizes(peak.point, units), units, goals)
@@ -90,7 +92,8 @@ def last_step(
     error = np.hypot(
         np.linalg.norm(finer.error[:, -1]), np.linalg.norm(step) * errors.max()
     )
-    return End(peak, table, step, errors, (value, error))
+    params = peak.point.params + peak.basis @ step
+    return End(peak, peak.point, table, step, params, errors, (value, error))
 
 
 def _guess_sizes(point: Point, units: np.ndarray) -> _Sizes:

@@ -1,9 +1,10 @@
 """The steps of a fit: climb, check, measure the peak, and remove the bias."""
 
+import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -81,13 +82,28 @@ class Procedure:
 
     def _climb(self, measured: np.ndarray | None) -> np.ndarray:
         """It returns the information at the end, as the steps showed it."""
-        most = max(_STEPS_FOR_EACH * len(self.point.params), _LEAST_STEPS)
-        most = min(most, self.max_iterations - self.num_steps)
-        steps = itertools.islice(climb(self.objective, self.point, measured), most + 1)
+        steps = self._steps(self.point, measured)
         for number, found in enumerate(steps, self.num_steps):
             self.num_steps, (self.point, information) = number, found
             self._say("climbing")
         return information
+
+    def _restart(self, which: np.ndarray) -> Point:
+        """The top of another climb, with these parameters back at their start."""
+        objective, point = self.objective, self.point
+        params = np.where(which, objective.model.params, point.params)
+        start = objective.at(params, point, objective.least_parts)
+        if not start.is_finite.all():
+            return point
+        ((top, _),) = collections.deque(self._steps(start, None), maxlen=1)
+        return top
+
+    def _steps(
+        self, start: Point, measured: np.ndarray | None
+    ) -> Iterator[tuple[Point, np.ndarray]]:
+        most = max(_STEPS_FOR_EACH * len(start.params), _LEAST_STEPS)
+        most = min(most, self.max_iterations - self.num_steps)
+        return itertools.islice(climb(self.objective, start, measured), most + 1)
 
     def _check(self) -> bool:
         """Take the engine's laws. Returns whether every group can have an answer."""
@@ -109,7 +125,8 @@ class Procedure:
         affordable = self.max_cost / (8 * PART_SIZE * len(basis))
         parts = last.num_parts if last else self.objective.least_parts
         most = max(min(doubled(1, affordable / 2), MOST_PARTS), parts)
-        peak = examine(self.objective, self.point, basis, parts, most, last is None)
+        restart = None if last else self._restart
+        peak = examine(self.objective, self.point, basis, parts, most, restart)
         eps = self.objective.model.eps
         digits = resolution(self.point.params, peak.curvature.basis, eps)
         self._note_rounding(np.any(digits * peak.is_free > COARSEST_DIGIT))
@@ -127,7 +144,9 @@ class Procedure:
                 self.lacks_an_answer = True
                 return None
             may_go_on = left and self.num_steps < self.max_iterations
-            if not (may_go_on and peak.is_long(end.step)):
+            is_long, has_drifted = peak.is_long(end.step), end.drift > RELATIVE_ERROR
+            has_drifted = has_drifted[peak.has_peak].any()
+            if not (may_go_on and (is_long or has_drifted)):
                 break
             information, params = peak.curvature.in_own_units, self.point.params
             step = within(
@@ -138,11 +157,13 @@ class Procedure:
                 break
             self.point, self.num_steps = moved, self.num_steps + 1
             # A mixture does not follow its posterior.
-            if moved.laws.num_components.max() > 1 and not self._check():
+            if is_long and moved.laws.num_components.max() > 1 and not self._check():
                 return None
-            if end.drift.max() > RELATIVE_ERROR:
+            if has_drifted:
                 peak = self._examine(peak.curvature.basis, peak)
             peak = peak._replace(point=self.point)
+            if not is_long and np.all(peak.is_free == end.peak.is_free):
+                return end._replace(peak=peak)
         return end
 
     def _note_rounding(self, matters: Any) -> None:

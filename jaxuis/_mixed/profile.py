@@ -40,6 +40,11 @@ class Profile(NamedTuple):
     points: list[Point]
 
 
+def is_above(point: Point, other: Point) -> bool:
+    (gain, *_), (error, *_) = contrast((1, point), (-1, other)).total()
+    return bool(point.is_finite.all() and gain > 2 * _NO_CHANGE + SURE * error)
+
+
 def probe(
     objective: Objective, near: Point, curvature: Curvature, column: int
 ) -> Profile:
@@ -58,7 +63,7 @@ def probe(
         """Less its noise; and NaN where there is no density."""
         point = objective.at(params, start)
         (gain, *_), (error, *_) = contrast((1, point), (-1, top)).total()
-        if point.is_finite.all() and gain > 2 * _NO_CHANGE + SURE * error:
+        if is_above(point, top):
             rises.append(point)
         return -gain - SURE * error, point
 

@@ -60,7 +60,7 @@ def as_fit(
 
 def _posteriors(objective: Objective, end: End) -> Table:
     """The chains' answers, and how fixed draws show them to move over the last step."""
-    point, size = end.peak.point, objective.size
+    point, size = end.start, objective.size
     objective.deadline = np.inf
     before, after = (
         objective.at(params, point, end.peak.num_parts, is_smooth=True).moments

@@ -18,7 +18,6 @@ from jaxuis._summaries.text import name_coordinates, name_labels
 
 _NO_SPREAD, _CHANCE_SPREAD = 0.2, 2  # of the posterior means, in standard errors
 _NEXT_TO_NONE = 0.1  # an estimate, or the groups' scores, in standard errors
-_MOVED = 0.5  # a parameter's part in a direction, in its own standard errors
 _WORST_RELATIVE_ERROR = 0.03  # of a standard error
 _WORST_MISMATCH = 0.5  # in standard errors
 
@@ -117,14 +116,9 @@ def _without_peak(peak: Peak) -> Faults:
         text: np.zeros(len(errors), bool)
         for text in (_NOT_IDENTIFIED, collapsed, _RUNS_OFF)
     }
-    for column, (shape, level) in peak.profiles.items():
+    for column, (shape, _) in peak.profiles.items():
         kind = collapsed if spread < _CHANCE_SPREAD else _RUNS_OFF
-        is_moved = np.any(
-            [np.abs(x.params - point.params) > _MOVED * errors for x in level], axis=0
-        )
-        is_moved &= errors > 0
-        is_moved[peak.curvature.order[column]] = True
-        found[_NOT_IDENTIFIED if shape is Shape.RIDGE else kind] |= is_moved
+        found[_NOT_IDENTIFIED if shape is Shape.RIDGE else kind] |= peak.moved(column)
     # A scale that is not a logarithm has a peak at zero, where no group has a score.
     scores = np.linalg.norm(point.terms.value[:, 1:], axis=0) * errors
     is_zero = (np.abs(point.params) < _NEXT_TO_NONE * errors) & (scores < _NEXT_TO_NONE)
