@@ -23,17 +23,23 @@ _DECREMENT, _FINE_DECREMENT = 1e-3, 1e-6
 _NOISE = 0.06  # of a step, in standard errors; with more, the draws are doubled
 _MOST_PARTS = 16  # bounds a step's time; the chains correct what is left
 _MEMORY = 50  # steps
+_LARGE = 6  # few logs of a scale are beyond this
 _SHRINK = 0.25  # of the trust region, after a step that is refused
 _PATIENCE = 6  # steps that fail to halve a decrement that is only noise
 
 
 def reach(params: np.ndarray) -> np.ndarray:
+    """A long way for each parameter, whatever its units are."""
+    return 1 + np.abs(params)
+
+
+def widest(params: np.ndarray) -> np.ndarray:
     """The longest step of each parameter.
 
-    Where the likelihood is flat, as it is in the log of a tiny variance, a standard
-    error would be much too far.
+    With longer ones, the log of a scale that starts too large can fall so far that it
+    never comes back. A large parameter is no logarithm, so it may nearly double.
     """
-    return 1 + np.abs(params)
+    return np.maximum(reach(params) / 3, np.abs(params) - _LARGE)
 
 
 def climb(
@@ -71,7 +77,7 @@ def climb(
         if decrement < goal or idle >= _PATIENCE or radius < _SHRINK**20:
             return
 
-        step = within(radius * reach(point.params), point.score, information)
+        step = within(radius * widest(point.params), point.score, information)
         trial = objective.at(point.params + step, point)
         step, change = trial.params - point.params, point.score - trial.score
         promise = point.score @ step - step @ information @ step / 2
@@ -83,7 +89,7 @@ def climb(
         if gain > promise / 10:
             point, radius = trial, min(radius / _SHRINK, 1)
         else:
-            radius = _SHRINK * min(np.abs(step / reach(point.params)).max(), radius)
+            radius = _SHRINK * min(np.abs(step / widest(point.params)).max(), radius)
 
 
 def updated(

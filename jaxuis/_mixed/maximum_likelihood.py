@@ -40,7 +40,7 @@ def maximum_likelihood(
     *,
     groups: Any = None,
     tolerance: float = 0.03,
-    max_iterations: int = 200,
+    max_iterations: int = 400,
     max_seconds: float | None = None,
     max_cost: float | None = None,
     allow_missing: bool = False,

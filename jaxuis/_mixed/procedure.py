@@ -108,7 +108,7 @@ class Procedure:
     def _check(self) -> bool:
         """Take the engine's laws. Returns whether every group can have an answer."""
         self._say("checking the groups")
-        objective, point = self.objective, self.point
+        objective, point, self.is_coarse = self.objective, self.point, False
         laws, self.checked = objective.check(point)
         self.lacks_an_answer = bool(are_hopeless(self.checked.reasons).any())
         if self.lacks_an_answer:
