@@ -51,13 +51,13 @@ _HIDDEN_CONSTANT = "jax.const"
 _HOST_CALL = re.compile(r"custom_call @\w*callback|is_host_transfer = true")
 
 # JAX 0.10 still has XLA's older way to emit CPU kernels. A program of many small ones
-# then compiles in three fifths of the time. But a large kernel may not be vectorised.
+# then compiles in half the time. But a large kernel may not be vectorised.
 QUICK_TO_COMPILE: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False}
+    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     if jax.__version_info__[:2] == (0, 10)
     else {}
 )
-# This takes a third of that again, and runs about five times slower.
+# This takes less than half of that again, and runs about five times slower.
 UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
 
 Effort: TypeAlias = dict[str, Any] | None
@@ -135,7 +135,7 @@ def identified(
     Another function with the same `identity` is spared even the tracing. So that must
     tell all of its code, and it must capture no data. A call with `ahead=True` returns
     only the types of the results, and leaves the compilation to another thread.
-    `effort` has XLA's options.
+    `effort` has XLA's options for a CPU.
     """
     ready: list[tuple[Future[Compiled], list[Any], Any]] = []
 
@@ -286,6 +286,7 @@ def _compile(
 ) -> Future[Compiled]:
     lower = functools.cache(traced.lower)
     identity = _identity(traced, lower)
+    effort = effort if jax.default_backend() == "cpu" else None
 
     def start() -> Future[Compiled]:
         if not ahead:

@@ -20,7 +20,7 @@ from jaxuis._mixed.point import Point, contrast
 # off is then so far out that the likelihood is plainly no quadratic. A climb
 # that follows a measured Hessian has a finer goal.
 _DECREMENT, _FINE_DECREMENT = 1e-3, 1e-6
-_NOISE = 0.06  # of a step, in standard errors; with more, the draws are doubled
+_NOISE = 0.12  # of a step, in standard errors; with more, the draws are doubled
 _MOST_PARTS = 16  # bounds a step's time; the chains correct what is left
 _MEMORY = 50  # steps
 _LARGE = 6  # few logs of a scale are beyond this

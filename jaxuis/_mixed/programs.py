@@ -11,7 +11,7 @@ from jaxuis._blocks.records import Block
 from jaxuis._engine.mixtures import PART_SIZE, Mixture
 from jaxuis._engine.run import Runs, run_blocks
 from jaxuis._jax import sizing, trees
-from jaxuis._jax.compiling import fingerprint, threaded_program
+from jaxuis._jax.compiling import QUICK_TO_COMPILE, fingerprint, threaded_program
 from jaxuis._jax.keys import subkey
 from jaxuis._many.programs import MAX_COMPONENTS, Code, Programs, Tile
 from jaxuis._mixed.blocks import Averages, Group, follow, weigh
@@ -21,6 +21,8 @@ from jaxuis.proposals._search.problem import Form, repeat
 # A total pools the errors of all its groups, so each needs few replicates. Larger
 # blocks are the better use of draws, since quasi-random points gain from their number.
 NUM_REPLICATES = 16
+# Below so many bytes for one draw of all the groups, compiling takes most of the time.
+_SMALL_JOB = 1e5
 
 
 class Call(NamedTuple):
@@ -81,9 +83,13 @@ class FitPrograms:
             return Group(code, form, item, *shared).gradients(x[:, None], x[:1])
 
         both = programs.identity, fingerprint(gradients, code, *programs.example)
-        identity = both if all(both) else None
-        self.survey = threaded_program(_survey, code, form, lanes, identity=identity)
-        self.run = threaded_program(_run, code, form, lanes, identity=identity)
+        is_small = programs.num_problems * point_bytes < _SMALL_JOB
+        options: dict[str, Any] = {
+            "identity": both if all(both) else None,
+            "effort": QUICK_TO_COMPILE if is_small else None,
+        }
+        self.survey = threaded_program(_survey, code, form, lanes, **options)
+        self.run = threaded_program(_run, code, form, lanes, **options)
 
 
 def _survey(
