@@ -17,7 +17,7 @@ from jaxuis._many.job import Shards
 from jaxuis._many.reading import read_model, refuse_faulty_rows
 from jaxuis._many.tables import read_table
 from jaxuis._marginal.marginal import adapted_marginal
-from jaxuis._mixed import verdict
+from jaxuis._mixed import solvers, verdict
 from jaxuis._mixed.model import MixedModel
 from jaxuis._mixed.objective import Objective
 from jaxuis._mixed.procedure import Procedure, TooCoarseError
@@ -84,6 +84,7 @@ def maximum_likelihood(
     Raises:
         ValueError: If a group has a missing value, or no finite density at the start.
         IndexError: If a row's look-up is out of range, and that changes the density.
+        RuntimeError: If a solver in the density raises, far from the posterior.
         Interrupted: On Ctrl-C, with the latest `params` as its `partial`.
 
     References:
@@ -116,6 +117,7 @@ def maximum_likelihood(
         model = MixedModel(*functions, initial_position, initial_params)
         table = read_model(model, source, allow_missing).groups
         refuse_faulty_rows(model, table)
+        solvers.try_far_points(model, table)
         objective = Objective(model, Shards(model, table, fence, devices), keys[0])
         first = objective.first_point()
         verdict.refuse_start(objective, first)
@@ -143,7 +145,7 @@ def maximum_likelihood(
         jax.set_mesh(None),
         _progress(progress) as report,
         np.errstate(all="ignore"),
-        verdict.explaining_solvers(),
+        solvers.explaining_solvers(),
     ):
         with contextlib.suppress(TooCoarseError):
             return attempt(report, may_widen=True)

@@ -1,9 +1,5 @@
 """What is wrong with a fit, by the names of the parameters and the groups."""
 
-import contextlib
-from collections.abc import Iterator
-
-import jax
 import numpy as np
 
 from jaxuis._mixed.last_step import End
@@ -153,18 +149,3 @@ def refuse_start(objective: Objective, first: Point) -> None:
         "At initial_params, the log density is finite but its gradient is not, in "
         f"these groups: {name_labels(groups.labels, ~first.is_finite)}. {cause}"
     )
-
-
-@contextlib.contextmanager
-def explaining_solvers() -> Iterator[None]:
-    """Add the cure to an error that the user's solver raises from compiled code."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if "callback" not in str(error).lower():
-            raise
-        raise RuntimeError(
-            "The log density raised an error from compiled code. A fit tries points "
-            "far from the posterior, where a solver may fail. Let it return NaN or "
-            "-inf there: for diffrax or Optimistix, pass throw=False."
-        ) from error

@@ -233,13 +233,10 @@ def test_any_likelihood_will_do(name):
     assert_exact(fit_of(model), model.exact())
 
 
-@pytest.mark.exhaustive
-@pytest.mark.heavy
-def test_a_solver_that_raises_gets_its_cure():
+def test_a_solver_that_raises_gets_its_cure_before_a_fit_is_compiled(monkeypatch):
+    monkeypatch.delattr(objective, "FitPrograms")
     with pytest.raises(RuntimeError, match="throw=False"):
-        fit_of(
-            dataclasses.replace(solver(True, throw=True), params=np.array([9.0, 0, 0]))
-        )
+        fit_of(solver(True, throw=True))
 
 
 def test_a_fit_offers_its_marginal_and_pickles_without_it():
