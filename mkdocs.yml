@@ -24,6 +24,7 @@ nav:
       - many.md
       - integrate.md
       - mixed.md
+      - marginal.md
       - leave_one_out.md
   - Guides:
       - choosing.md
