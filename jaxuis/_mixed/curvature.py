@@ -20,7 +20,7 @@ _WIDTH = 0.05  # of a difference: in standard errors, and at most this share of 
 _LEAST_DIGITS = 100  # a difference spans so many of the parameters' last digits
 # A third derivative in standard errors. A variance of a seventh of its own error has
 # this on the log scale, and a parameter that runs off has more.
-_MAX_THIRD_DERIVATIVE = 20
+MAX_THIRD_DERIVATIVE = 20
 _ALIKE = 4  # a ratio of standard errors, within which the differences were as wide
 
 
@@ -50,7 +50,7 @@ class Curvature(NamedTuple):
     @property
     def is_skewed(self) -> np.ndarray:
         """Whether the likelihood is far from a quadratic along each column."""
-        return np.linalg.norm(self.third, axis=1) > _MAX_THIRD_DERIVATIVE
+        return np.linalg.norm(self.third, axis=1) > MAX_THIRD_DERIVATIVE
 
     @property
     def is_doubtful(self) -> np.ndarray:
@@ -125,12 +125,14 @@ def measure(
             objective.at(params + x, point, num_parts, is_smooth=True)
             for x in (step, -step)
         )
-        fall = contrast((0.5 / width, behind), (-0.5 / width, ahead))
+        # Beside an edge of the parameters' range, the difference is on one side.
+        ahead, behind = (x if x.is_finite.all() else centre for x in (ahead, behind))
+        span = width * (1 if ahead is centre or behind is centre else 2)
+        fall = contrast((1 / span, behind), (-1 / span, ahead))
         second = contrast(
             (width**-2, behind), (width**-2, ahead), (-2 * width**-2, centre)
         )
         rows.append([fall.total(basis), second.total(basis)])
-    # Beside an edge of the parameters' range, a direction then seems to have no peak.
     fall, second = np.moveaxis(np.nan_to_num(rows, posinf=0, neginf=0), 0, 2)
 
     score, score_error = (x[1:] for x in centre.terms.total(basis))

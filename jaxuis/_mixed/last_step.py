@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxuis._engine.mixtures import MOST_PARTS, PART_SIZE
 from jaxuis._engine.plan import TYPICAL_BLOCKS
-from jaxuis._mixed.curvature import loadings
+from jaxuis._mixed.curvature import MAX_THIRD_DERIVATIVE, loadings
 from jaxuis._mixed.objective import Objective
 from jaxuis._mixed.peak import RELATIVE_ERROR, Peak
 from jaxuis._mixed.point import Point
@@ -72,6 +72,7 @@ def last_step(
     run = functools.partial(_run, objective, peak.point, max_cost)
     # An error in the estimates moves the standard errors too.
     steepest = np.linalg.norm(peak.sensitivity[peak.has_peak], axis=1).max(initial=0)
+    steepest = np.minimum(steepest, MAX_THIRD_DERIVATIVE / 2)
     goal = np.fmin(_SCORE_GOAL * tolerance, RELATIVE_ERROR / steepest)
     goals = np.append(np.full(len(units), goal), np.inf)
     table, sizes = run(keys[0], _guess_sizes(peak.point, units), units, goals)

@@ -68,16 +68,16 @@ def probe(
         return -gain - SURE * error, point
 
     def shoulder(far: float) -> tuple[float, Point]:
-        """Where it has fallen a little, on the way to there."""
-        bounds = [0.0, far]
+        """Where it has fallen a little on the way to there, or else where it ends."""
+        bounds, last = [0.0, far], (0.0, top)
         for _ in range(_BISECTIONS):
-            fall, point = fall_at(
-                top.params + (distance := sum(bounds) / 2) * direction
-            )
+            distance = sum(bounds) / 2
+            fall, point = fall_at(top.params + distance * direction)
+            last = last if np.isnan(fall) else (fall, point)
             if _CLEAR_FALL <= fall <= _SMALL_FALL or rises:
                 break
             bounds[not fall < _CLEAR_FALL] = distance
-        return fall, point
+        return last
 
     def recovered(fall: float, point: Point) -> tuple[float, Point]:
         """After BFGS steps of the other parameters, which follow a curved ridge."""

@@ -221,7 +221,8 @@ def test_a_gradient_that_is_nan_where_a_draw_has_no_weight_does_no_harm():
     times = np.tile([0.5, 1, 2, 4], 60)
     levels = 10 * np.exp(-np.exp(EFFECTS / 2 - 0.65) * times) * (1 + NOISE / 5)
     assert 0.1 < np.mean(levels < 1.5) < 0.25
-    model = standard, log_likelihood, (levels, times), np.array([-1.0, -1, -1]), GROUPS
+    truth = np.array([-0.65, np.log(0.5), np.log(0.2)])
+    model = standard, log_likelihood, (levels, times), truth, GROUPS
     exact = mixed.on_grid(*model, ends=(-5, 5)).exact()
     for seed in range(10):
         fit = uis.maximum_likelihood(
