@@ -86,6 +86,7 @@ def weigh(
     mixture: Mixture,
     num_parts: Any,
     log_z: Array,
+    least_share: Any,
     wants_score: Any = True,
     is_strict: bool = True,
 ) -> Block:
@@ -93,18 +94,18 @@ def weigh(
 
     Args:
         log_z: A rough value, which is taken off the block's own.
+        least_share: A draw with less of its set's weight is left out of the averages,
+            since its gradient may be NaN.
         wants_score: If false, which may be traced, only log Ẑ is computed.
         is_strict: If false, a density of NaN counts as none.
     """
     form, frame = group.form, mixture.component(0)
     density = group.density(group.params)
     problem = Problem(density, hoist(lambda x: (density(x), x[:0]), frame.loc), form)
-    eps = jnp.finfo(form.dtype).eps
 
     def averages(points: Array, logs: Array) -> Averages:
-        # A draw that cannot matter is left out, since its gradient may be NaN.
         shares = weights.normalize(logs)
-        shares = jnp.where(shares > eps**2, shares, 0)
+        shares = jnp.where(shares > least_share, shares, 0)
         is_near = squared_lengths(frame.whiten(points)) < _NEAR * form.size
         has_edge = jnp.any(is_near & (logs == -jnp.inf)).astype(form.dtype)
         points = jnp.where(

@@ -26,6 +26,8 @@ from jaxuis.proposals._distributions.component import unit_components
 
 # A law has lost its posterior if its efficiency falls to this share of what it was.
 _LOST = 0.4
+# Once a gradient has been NaN, fixed draws with less than this share are left out.
+_LEAST_SHARE = 1e-4
 # A mixture is chosen as if a mean were to be worth so many exact draws, in a run with
 # this share of the usual replicates.
 _EXACT_DRAWS, _SHARE = 2500, 0.25
@@ -54,6 +56,7 @@ class Objective:
         self.deadline = np.inf
         self.num_groups, self.size = len(shards.groups), len(model.start)
         self.least_parts = doubled(1, self.size / 4)  # as moments take draws to match
+        self._least_share = model.dtype.type(model.eps**2)
         self._programs = {x: FitPrograms(x) for x in shards.programs}
         defaults = np.full(self.size + 1, np.nan), np.zeros(self.size + 1, bool), np.inf
         self._goal = Goal(*defaults, _EXACT_DRAWS, _SHARE, heeds_doubts=False)
@@ -68,7 +71,9 @@ class Objective:
             shard.search_ahead()
             programs = self._programs[shard.programs]
             _, call = next(self._calls(shard, ones[:1] - 1, laws, 1, ones))
-            programs.survey(call, call.log_z > 0, np.int32(0), ahead=True)
+            programs.survey(
+                call, call.log_z > 0, np.int32(0), self._least_share, ahead=True
+            )
             shard.prepare_ahead(self._goal)
             programs.run(call, units.astype(model.dtype), np.True_, ahead=True)
 
@@ -162,8 +167,8 @@ class Objective:
             survey, started = self._programs[shard.programs].survey, []
             for numbers, call in self._calls(shard, members, given, parts, zeros):
                 moves = is_moving[call.tile.numbers]
-                first_round = np.int32(not moves.any())
-                started.append((numbers, survey(call, moves, first_round)))
+                options = np.int32(not moves.any()), self._least_share
+                started.append((numbers, survey(call, moves, *options)))
             for numbers, rows in jax.device_get(started):
                 trees.put_rows(found, numbers, trees.take(rows, slice(len(numbers))))
 
@@ -180,6 +185,13 @@ class Objective:
 
         self._each(self.key, work, params)
         found = self.shards.workers.gather(found)
+        is_finite, larger = (
+            np.isfinite(found.halves),
+            self.model.dtype.type(_LEAST_SHARE),
+        )
+        if np.any(is_finite[..., :1] & ~is_finite) and self._least_share < larger:
+            self._least_share = larger
+            return self._survey(params, laws, parts, is_moving, efficiency)
         about = found.moments, np.nan_to_num(found.efficiency), found.has_edge
         laws = laws._replace(single=found.law)
         return Point(params, Terms.of(found.halves), *about, laws, parts)

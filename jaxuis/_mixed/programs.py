@@ -93,7 +93,13 @@ class FitPrograms:
 
 
 def _survey(
-    code: Code, form: Form, lanes: int, call: Call, is_moving: Array, first_round: Array
+    code: Code,
+    form: Form,
+    lanes: int,
+    call: Call,
+    is_moving: Array,
+    first_round: Array,
+    least_share: Array,
 ) -> Survey:
     """Round 0 moves each law to its posterior, and round 1 measures on other draws."""
     zero = jnp.zeros((), form.dtype)
@@ -110,7 +116,15 @@ def _survey(
 
             def half(index: Array) -> Block:
                 key = subkey(call.key(owner), 2 * number + index)
-                return weigh(key, group, mixture, call.num_parts, zero, is_strict=False)
+                return weigh(
+                    key,
+                    group,
+                    mixture,
+                    call.num_parts,
+                    zero,
+                    least_share,
+                    is_strict=False,
+                )
 
             log_z, each = jax.vmap(half)(jnp.arange(2))
             found = trees.weighted_sum(weights.normalize(log_z), each)
@@ -163,11 +177,12 @@ def _run(
     code: Code, form: Form, lanes: int, call: Call, units: Array, wants_score: Array
 ) -> Runs:
     """Its answers are x less the first centre, `units @ score`, and log Z."""
+    eps = jnp.finfo(form.dtype).eps
 
     def draw(owner: Array, key: Array) -> Block:
         group, mixture = call.problem(code, form, owner)
         log_z, found = weigh(
-            key, group, mixture, call.num_parts, call.log_z[owner], wants_score
+            key, group, mixture, call.num_parts, call.log_z[owner], eps, wants_score
         )
         law = mixture.component(0)
         mean, deviation = _in_own_units(law._replace(loc=0 * law.loc), found)
