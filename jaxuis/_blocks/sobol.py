@@ -14,9 +14,8 @@ from jaxuis._jax import checks
 
 # Stays in traced code, so that these points are found inside a user's own `sample`.
 MARK = "jaxuis.quasi_uniforms"
-LARGEST_IN_PARTS = (
-    2**16
-)  # points; the table of their direction numbers is quick to make
+# Up to so many points, the table of direction numbers is quick to make.
+LARGEST_IN_PARTS = 2**16
 
 
 def quasi_uniforms(

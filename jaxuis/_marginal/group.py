@@ -98,10 +98,8 @@ class GroupModel:
     ) -> tuple[Array, Array, Array]:
         """Log Z, its variance and a reason. Only the first has a derivative."""
         problem, (key, start, kept) = self._problem((key, start, kept), item, params)
-        keys, count = (
-            jax.random.split(key, 1 + num_replicates),
-            len(kept.components.loc),
-        )
+        keys = jax.random.split(key, 1 + num_replicates)
+        count = len(kept.components.loc)
 
         # A loop of one turn or none, so that only the stale groups of a batch search.
         is_stale = ~(_ess(problem, kept.components) > _STALE * kept.ess)

@@ -81,11 +81,8 @@ class Marginal:
             ValueError: If the model reads a column that has gaps, or no numbers.
         """
         total, key = self.num_groups, checks.check_key(key)
-        size = (
-            total
-            if batch_size is None
-            else checks.check_count("batch_size", batch_size)
-        )
+        size = total if batch_size is None else batch_size
+        size = checks.check_count("batch_size", size)
         if size > total:
             raise ValueError(
                 f"batch_size is {size:,}, but there are only {total:,} groups."
@@ -113,14 +110,10 @@ class Marginal:
             for x in (scales * values, scales**2 * variances)
         )
         # Neighbours' differences show the error of taking one group for its stretch.
-        between = (
-            jnp.sum(jnp.diff(jax.lax.stop_gradient(terms)) ** 2)
-            * size
-            / (2 * (size - 1) or np.nan)
-        )
-        variance = size / total * variances.sum() + (
-            size < total and (1 - size / total) * between
-        )
+        gaps = jnp.diff(jax.lax.stop_gradient(terms))
+        variance = size / total * variances.sum()
+        if size < total:
+            variance += (1 - size / total) * size * jnp.mean(gaps**2) / 2
         order = jnp.argsort(numbers := self._numbers[places])
         reasons = reasons[order]
         return MarginalEstimate(
