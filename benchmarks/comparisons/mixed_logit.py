@@ -86,10 +86,10 @@ def plot(rows):
             own = [x for x in rows if method in x["method"]]
             label = own[0]["method"] if own and method != "xlogit" else method
             points = ([x[column] for x in own] for column in ("seconds", name))
-            panel.semilogx(*points, style, label=label)
+            panel.plot(*points, style, label=label)
         panel.axhline(0, color="grey", linewidth=0.8)
-        panel.set(xlabel="seconds", ylabel=name)
-    panels[0].legend()
+        panel.set(xlabel="seconds", ylabel=name, xlim=(0, None))
+    panels[1].legend(loc="lower right")
     return figure
 
 
