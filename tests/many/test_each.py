@@ -191,11 +191,12 @@ def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkey
         numbers, items, starts = jax.tree.map(
             lambda x: np.stack([x] * made.tile_size), own
         )
-        attempt = programs.Attempt(*np.int32([1, 2]), np.False_, np.True_)
+        attempt = programs.Attempt(*np.int32([1, 2]), np.False_)
         goal = Goal(np.ones(1, "f"), np.zeros(1, bool), 1e7)
-        made.compile_ahead(
-            programs.Tile(KEY, numbers, items, ()), starts, attempt, goal
-        )
+        tile = programs.Tile(KEY, numbers, items, ())
+        modes = made.search(tile, starts, np.True_, np.True_, ahead=True)
+        prepared = made.prepare(tile, modes, attempt, goal, ahead=True)
+        made.run(tile, prepared, np.int32(1), numbers == 0, ahead=True)
 
     monkeypatch.setattr(compiling, "_compile", lambda *_: None)
     assert_lowers_for_cuda(monkeypatch, lower_for_a_million)
