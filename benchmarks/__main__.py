@@ -15,7 +15,7 @@ GROUPS = {
         "quasi": 7,
         "filters": 3,
         "many": 15,
-        "device": 5,
+        "device": 7,
     },
     "comparisons": {
         "intervals": 2,
@@ -26,7 +26,7 @@ GROUPS = {
         "mixed": 25,
         "mixed_logit": 2,
         "marginal": 6,
-        "cross_validation": 8,
+        "cross_validation": 10,
     },
     "reliability": {"coverage": 18, "reach": 32, "verdicts": 12, "modes": 2},
 }
