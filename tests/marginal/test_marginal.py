@@ -88,7 +88,7 @@ def test_the_value_and_the_gradient_are_unbiased_with_honest_errors(
         ratio = np.mean(errors**2) / np.var(values)
         assert 0.8 < ratio < (1.5 if batch_size else 1.2)
 
-    def plain(key):  # the same proposals with no coupling
+    def plain(params, key):  # the same proposals with no coupling
         def of_group(key, y, is_own, loc, scale):
             proposal = uis.proposals.student_t(loc, scale, df=4)
             x = proposal.sample(key, 1)[0]
@@ -103,7 +103,10 @@ def test_the_value_and_the_gradient_are_unbiased_with_honest_errors(
         each = jax.vmap(of_group, (0, None, 0, 0, 0))
         return each(*given, laws.loc.ravel(), laws.factor.ravel()) @ WEIGHTS
 
-    assert_biased(jax.vmap(plain)(jax.random.split(KEY, 2000)), value)
+    control = jax.vmap(jax.value_and_grad(plain), (None, 0))
+    values, scores = control(params, jax.random.split(KEY, 2000))
+    assert_biased(values, value)
+    assert_biased(scores, score)
 
 
 @pytest.mark.slow
@@ -185,6 +188,11 @@ def test_params_may_be_a_network(library):
     exact = jax.tree.leaves(grad(lambda net: exact_terms(mean_of(net)).sum())(network))
     for found, truth in zip(zip(*each, strict=True), exact, strict=True):
         assert_unbiased(found, truth, 1e-6)
+
+    # Draws that follow the rows alone, with no weights, give a biased gradient.
+    draws = MEANS + np.random.default_rng(0).normal(size=(200, 12)) / SIZES**0.5
+    plain = jit(grad(lambda net, x: prior(x, mean_of(net)).sum()))
+    assert_biased([jax.tree.leaves(plain(network, x))[-1] for x in draws], exact[-1])
 
 
 @pytest.mark.slow
