@@ -25,7 +25,7 @@ GROUPS = {
         "digits": 5,
         "mixed": 25,
         "mixed_logit": 2,
-        "marginal": 6,
+        "marginal": 7,
         "cross_validation": 10,
     },
     "reliability": {"coverage": 18, "reach": 32, "verdicts": 12, "modes": 2},

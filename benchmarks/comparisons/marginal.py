@@ -71,7 +71,9 @@ def against_iwae(key, quick):
     start = jnp.asarray(exact.params + signs * exact.standard_error)
     marginal = marginal.adapt(key, start)
     sizes = (
-        {unbiased: [8], iwae: [8]} if quick else {unbiased: [8, 32], iwae: [8, 32, 128]}
+        {unbiased: [8], iwae: [8]}
+        if quick
+        else {unbiased: [8, 32], iwae: [32, 128, 256, 512]}
     )
     for method, size in ((x, size) for x in sizes for size in sizes[x]):
         first, advance = stepper(functools.partial(method, size), 0.02)
