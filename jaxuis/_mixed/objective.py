@@ -185,10 +185,8 @@ class Objective:
 
         self._each(self.key, work, params)
         found = self.shards.workers.gather(found)
-        is_finite, larger = (
-            np.isfinite(found.halves),
-            self.model.dtype.type(_LEAST_SHARE),
-        )
+        is_finite = np.isfinite(found.halves)
+        larger = self.model.dtype.type(_LEAST_SHARE)
         if np.any(is_finite[..., :1] & ~is_finite) and self._least_share < larger:
             self._least_share = larger
             return self._survey(params, laws, parts, is_moving, efficiency)

@@ -114,10 +114,8 @@ def examine(
             found = probe(objective, point, curvature, column)
             if restart and found.shape in (Shape.PLATEAU, Shape.RIDGE):
                 other = restart(curvature.involved(curvature.is_doubtful))
-                other, restart = (
-                    objective.at(other.params, other, point.num_parts),
-                    None,
-                )
+                other = objective.at(other.params, other, point.num_parts)
+                restart = None  # once is enough
                 if is_above(other, point):
                     found = Profile(Shape.VALLEY, [other])
             # A peak that noise hides can be low, and then looks like a plateau.
