@@ -43,6 +43,7 @@ from jaxuis._runs.replicate import Interrupted, replicate
 from jaxuis._state_space.model import state_space
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.cross_validation import CrossValidation, ElpdDifference
+from jaxuis._summaries.estimates import Transformed
 from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.likelihood_fit import (
     LikelihoodFit,
@@ -50,6 +51,7 @@ from jaxuis._summaries.likelihood_fit import (
     LogLikelihood,
 )
 from jaxuis._summaries.marginal_estimate import MarginalEstimate
+from jaxuis._summaries.prediction import Prediction
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.streaming import summarize_replicates
 from jaxuis._summaries.summaries import Summaries
@@ -79,6 +81,7 @@ __all__ = [
     "MarginalEstimate",
     "PIMHInfo",
     "PIMHState",
+    "Prediction",
     "Proposal",
     "Reason",
     "SignedSample",
@@ -86,6 +89,7 @@ __all__ = [
     "Summaries",
     "Summary",
     "TaylorTuning",
+    "Transformed",
     "WeightedProposal",
     "annealed_block",
     "coupled",

@@ -20,6 +20,7 @@ from jaxuis._kernels.pimh import PIMHInfo, PIMHState
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.cross_validation import CrossValidation, ElpdDifference
+from jaxuis._summaries.estimates import Transformed
 from jaxuis._summaries.integral import Integral
 from jaxuis._summaries.likelihood_fit import (
     LikelihoodFit,
@@ -28,6 +29,8 @@ from jaxuis._summaries.likelihood_fit import (
 )
 from jaxuis._summaries.marginal_estimate import MarginalEstimate
 from jaxuis._summaries.moments import Moments
+from jaxuis._summaries.posterior import QuantilesAndDraws
+from jaxuis._summaries.prediction import Prediction
 from jaxuis._summaries.summaries import Summaries, Table
 from jaxuis._summaries.summary import Summary
 from jaxuis.diagnostics import MonteCarlo, SnisAsymptotics, WeightReport
@@ -47,6 +50,7 @@ _CLASSES = [
     *(LikelihoodFit, LikelihoodRatio, LogLikelihood, CrossValidation, ElpdDifference),
     *(Proposal, WeightedProposal, Caveats, FitInfo, LaplaceInfo, AnnealedInfo, Mode),
     *(Elliptical, Diagonal, Path, _Foreign, Arranged, MarginalEstimate),
+    *(QuantilesAndDraws, Transformed, Prediction),
 ]
 _FUNCTIONS = [
     *(Elliptical.sample, Elliptical.log_prob, Diagonal.sample, Diagonal.log_prob),

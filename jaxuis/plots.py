@@ -4,7 +4,7 @@ Each draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +15,12 @@ from jaxuis._blocks.records import TestFunction
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import trees
 from jaxuis._jax.data import read_array
+from jaxuis._jax.layout import as_rows
 from jaxuis._optional import require
 from jaxuis._summaries.cross_validation import CrossValidation
+from jaxuis._summaries.estimates import Transformed
+from jaxuis._summaries.likelihood_fit import LikelihoodFit
+from jaxuis._summaries.posterior import percent
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import coordinate_names
@@ -201,20 +205,24 @@ def inefficiency(methods: Mapping[str, Sequence[Summary]], *, ax: Any = None) ->
 
 
 def forest(
-    summaries: Summaries,
-    coordinate: str | None = None,
+    summaries: Summaries | LikelihoodFit | Transformed,
+    coordinate: str | Sequence[str] | None = None,
     *,
     max_rows: int = 25,
     ax: Any = None,
 ) -> Any:
-    """A row for each problem: its posterior mean, ± two posterior deviations.
+    """A row for each problem's posterior, or for each parameter of a fit.
 
-    The thick part of a bar is two standard errors, which is all that log Z has. A
-    problem that is not reliable is drawn in red, and labelled with its reason.
+    A problem has its mean, and its widest credible interval, or else two posterior
+    deviations on each side. The thick part is the mean's Monte Carlo error, which is
+    all that log Z has. A problem that is not reliable is red, and labelled with its
+    reason. A parameter has its 95% confidence interval. The legend says which is which.
 
     Args:
-        summaries: From `estimate_each` or `evidence_each`. Index it to choose problems.
-        coordinate: As the table names it, such as "beta[1]". By default the first.
+        summaries: From `estimate_each` or `evidence_each`, which can be indexed to
+            choose problems. Or a fit, or a `transform` of one.
+        coordinate: As the table names it, such as "beta[1]". By default the first. For
+            a fit, a list of those to show, and by default all.
         max_rows: With more problems, they are sorted by their means and not named.
         ax: Matplotlib axes.
 
@@ -228,36 +236,85 @@ def forest(
         ... )
         >>> axes = uis.plots.forest(found)
     """
-    several = summaries[:]
-    names = coordinate_names(several._layout, several._name)
-    if coordinate is not None and coordinate not in names:
-        raise ValueError(f"There is no coordinate {coordinate!r}. Choose from {names}.")
-    column = 0 if coordinate is None else names.index(coordinate)
-    mean, error, deviation = (x[:, column] for x in several._table[:3])
-    is_named = len(several) <= max_rows
-    rows = np.arange(len(mean)) if is_named else np.argsort(np.argsort(mean))
-    ax = _axes(ax, names[column], "" if is_named else "problems, by their means")
-    for chosen, colour in ((several.is_reliable, "C0"), (~several.is_reliable, "C3")):
-        bars = (
-            [(error, 3)]
-            if several.standard_deviation is None
-            else [(error, 3), (deviation, 1)]
+    if isinstance(summaries, Summaries):
+        names = coordinate_names(summaries._layout, summaries._name)
+        (column,) = [0] if coordinate is None else _places(coordinate, names, most=1)
+        rows, title = _problem_rows(summaries[:], column), names[column]
+    else:
+        chosen = _places(
+            summaries.names if coordinate is None else coordinate, summaries.names
         )
-        for spread, width in bars:
-            ends = (mean + sign * 2 * spread for sign in (-1, 1))
+        rows, title, max_rows = (
+            _parameter_rows(summaries, chosen),
+            "estimate",
+            len(chosen),
+        )
+    is_named = len(rows.labels) <= max_rows
+    order = np.arange(len(rows.labels)) if is_named else np.argsort(rows.centres)
+    ax = _axes(ax, title, "" if is_named else "problems, by their means")
+    for is_drawn, colour in ((rows.is_sound, "C0"), (~rows.is_sound, "C3")):
+        places, alpha = np.argsort(order)[is_drawn], 1 if is_named else 0.2
+        for ends, width in rows.bars.values():
             ax.hlines(
-                rows[chosen],
-                *(end[chosen] for end in ends),
-                colour,
-                lw=width,
-                alpha=1 if is_named else 0.2,
+                places, *(x[is_drawn] for x in ends), colour, lw=width, alpha=alpha
             )
-        ax.plot(mean[chosen], rows[chosen], "o", color=colour, ms=4 if is_named else 1)
+        ax.plot(rows.centres[is_drawn], places, "o", color=colour, ms=1 + 3 * is_named)
     if is_named:
-        pairs = zip(several.labels, several.reasons, strict=True)
-        ax.set_yticks(rows, [f"{x} ({why})" if why else str(x) for x, why in pairs])
-    ax.set_ylim(len(rows) - 0.5, -0.5)
+        ax.set_yticks(order, rows.labels)
+    ax.set_ylim(len(order) - 0.5, -0.5)
+    line = require("matplotlib.lines").Line2D
+    keys = [line([], [], lw=width, label=x) for x, (_, width) in rows.bars.items()]
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+    ax.legend(handles=keys, ncols=2, fontsize="small", **place)
     return ax
+
+
+class _Rows(NamedTuple):
+    """Those of a forest. `bars` has each kind's ends and thickness, by its name."""
+
+    labels: list[str]
+    centres: np.ndarray
+    is_sound: np.ndarray
+    bars: dict[str, tuple[Sequence[np.ndarray], int]]
+
+
+def _problem_rows(several: Summaries, column: int) -> _Rows:
+    mean, error, deviation = (x[:, column] for x in several._table[:3])
+    bars: dict[str, tuple[Sequence[np.ndarray], int]] = {}
+    tails = [
+        x for x in several.levels if x < 0.5 and np.isclose(several.levels, 1 - x).any()
+    ]
+    if tails:
+        level = 1 - 2 * min(tails)
+        ends = [
+            as_rows(x, len(mean))[:, column] for x in several.credible_interval(level)
+        ]
+        bars[f"{percent(level)} credible interval"] = ends, 1
+    elif several.standard_deviation is not None:
+        bars["± 2 posterior sd"] = (mean - 2 * deviation, mean + 2 * deviation), 1
+    bars["± 2 Monte Carlo errors"] = (mean - 2 * error, mean + 2 * error), 3
+    pairs = zip(several.labels, several.reasons, strict=True)
+    labels = [f"{x} ({why})" if why else str(x) for x, why in pairs]
+    return _Rows(labels, mean, several.is_reliable, bars)
+
+
+def _parameter_rows(fit: LikelihoodFit | Transformed, chosen: list[int]) -> _Rows:
+    estimates, errors, *ends, _ = (x[chosen] for x in fit._columns.values())
+    notes = np.select([errors == 0, np.isnan(errors)], [" (fixed)", " (no error)"], "")
+    labels = [fit.names[i] + note for i, note in zip(chosen, notes, strict=True)]
+    kind = "robust " * getattr(fit, "is_robust", False)
+    bars = {f"95% {kind}confidence interval": (ends, 1)}
+    return _Rows(labels, estimates, ~np.isnan(errors), dict(bars))
+
+
+def _places(wanted: Any, names: list[str], most: float = np.inf) -> list[int]:
+    wanted = [wanted] if isinstance(wanted, str) else [*wanted]
+    for name in wanted:
+        if name not in names:
+            raise ValueError(f"There is no coordinate {name!r}. Choose from {names}.")
+    if len(wanted) > most:
+        raise ValueError(f"A forest of problems shows one coordinate, not {wanted}.")
+    return [*map(names.index, wanted)]
 
 
 def folds(

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -15,12 +16,26 @@ FORMAT_1 = ROOT / "tests" / "stored" / "format_1.pickle"
 SCALARS = uis.Estimate(np.arange(3.0), np.ones(3), np.ones(3), np.zeros(3, int))
 
 
+def assert_says_the_same(text, old):
+    """Tables have other columns now, but keep their means. The rest is as it was."""
+    for line in old.splitlines():
+        if "±" in line:
+            means = re.findall(r"(\S+) ±", line)
+            assert all(f" {mean} " in text for mean in means), line
+        elif row := re.fullmatch(r"(\S+|log Z) +([\d.]+)( +[\d.]+){3}", line):
+            assert re.search(rf"{re.escape(row[1])} +{row[2]} ", text), line
+        else:
+            is_head = line.startswith("   ")
+            assert is_head or line in text.splitlines(), line
+
+
 def assert_whole(stored):
     numbers, text = store.observe(
         stored["proposals"], stored["results"], stored["summary"]
     )
     np.testing.assert_allclose(numbers, stored["seen"][0], rtol=1e-4, atol=1e-5)
-    assert text == stored["seen"][1] and "Warning" in text
+    assert_says_the_same(text, stored["seen"][1])
+    assert "Warning" in text
 
 
 def test_format_1_opens_whole_and_can_be_used():
@@ -47,7 +62,7 @@ def test_format_2_opens_whole_and_can_be_used():
     numbers, text = store_format_2.observe(*stored["added"])
     expected = stored["added, as seen"]
     np.testing.assert_allclose(numbers, expected[0], rtol=1e-3, atol=1e-4)
-    assert text == expected[1]
+    assert_says_the_same(text, expected[1])
 
     proposals, old, _ = stored["added"]
     new = uis.evidence(KEY, store.log_density, proposals["fenced"])
@@ -61,7 +76,13 @@ def test_format_3_opens_whole_and_can_be_compared():
     for results in (stored["results"], pickle.loads(again)["results"]):
         numbers, text = store_format_3.observe(**results)
         np.testing.assert_allclose(numbers, stored["seen"][0], rtol=1e-12)
-        assert text == stored["seen"][1] and "Warning" in text
+        assert_says_the_same(text, stored["seen"][1])
+        fit = results["fits"][0]
+        assert "Warning" in text and "Log likelihood" in repr(fit)
+        same = fit.transform(lambda params: params)
+        np.testing.assert_allclose(same.covariance, fit.covariance)
+        with pytest.raises(ValueError, match="stored without its scores"):
+            fit.robust()
 
 
 @pytest.mark.slow

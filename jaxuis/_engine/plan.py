@@ -49,6 +49,7 @@ class Goal(NamedTuple):
         is_event: Whether it is the mean of a boolean.
         share: The part of the fewest replicates that is enough for one term of a sum.
         heeds_doubts: Whether a tail of f that is only nearly heavy calls for a mixture.
+        levels: Those of the quantiles of f.
     """
 
     tolerance: Any
@@ -57,6 +58,7 @@ class Goal(NamedTuple):
     exact_draws: Any = EXACT_DRAWS
     share: Any = 1.0
     heeds_doubts: Any = True
+    levels: Any = ()
 
     def variance(self, unit: Any, deviation: Any, is_random: Any) -> Any:
         """The squared error to reach, in that unit. It works in NumPy or JAX."""
@@ -80,7 +82,13 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    form: Form, modes: Modes, adapted: Adapted, count: Any, pilot: Pilot, goal: Goal
+    form: Form,
+    modes: Modes,
+    adapted: Adapted,
+    count: Any,
+    pilot: Pilot,
+    goal: Goal,
+    for_quantiles: Any = 0,
 ) -> Plan:
     """The run that reaches the goal, with an interval that covers."""
     tail = _Tail.of(form, modes, adapted, count, pilot)
@@ -96,6 +104,7 @@ def make_plan(
     skewness = pilot.skewness * (pilot.variance / (pilot.variance + noise)) ** 1.5
     for_skew = goal.share * enough_for_skew(jnp.where(pilot.varies, skewness, 0))
     size = jnp.fmax(jnp.fmax(enough(variance, wanted), jnp.ceil(for_skew)), least)
+    size = jnp.fmax(size, jnp.ceil(for_quantiles))
 
     chance = jnp.maximum(1 / (block_size * size), 1e-9).astype(form.dtype)
     unreached = pilot.deviation * tail.beyond(radius(chance, form.size, form.df))

@@ -16,12 +16,14 @@ from jax import Array
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import Block, Status
 from jaxuis._engine.adapt import Adapted, Origin
-from jaxuis._engine.mixtures import SET_SIZE, Mixture
+from jaxuis._engine.knots import Chances, below
+from jaxuis._engine.mixtures import SET_SIZE, Draws, Mixture
 from jaxuis._engine.pilot import Pilot
 from jaxuis._engine.plan import noise_in_mean
 from jaxuis._estimators.coupling import SYMMETRIZED
 from jaxuis._estimators.tempering import run_tempered, run_with_log_z
 from jaxuis._jax import trees
+from jaxuis._jax.closures import hoist
 from jaxuis._jax.keys import step_randomness, subkey
 from jaxuis._kernels.feeding import Limits, Run
 from jaxuis._kernels.lagged import run_chains
@@ -38,6 +40,18 @@ FAILURES = {
 _OCTAVES = 2 ** np.arange(LIMITS.max_steps.bit_length())
 
 
+class Values(NamedTuple):
+    """The value of a block.
+
+    Attributes:
+        moments: The average of f, and then that of f².
+        chances: That of f ≤ knot, less the knot's level; None if there are no knots.
+    """
+
+    moments: Array
+    chances: Array | None = None
+
+
 class Runs(NamedTuple):
     """Of one problem's replicates, in `Origin`'s units. NaN if any of them failed.
 
@@ -46,6 +60,7 @@ class Runs(NamedTuple):
         deviation: The spread of f under the target.
         long_meetings: How many meeting times exceed 1, 2, 4, ...
         cost: Weight evaluations.
+        chances: Those of the knots, less their levels.
     """
 
     reason: Array
@@ -55,6 +70,7 @@ class Runs(NamedTuple):
     deviation: Array
     long_meetings: Array
     cost: Array
+    chances: Chances | None
 
 
 class _Sums(NamedTuple):
@@ -62,6 +78,7 @@ class _Sums(NamedTuple):
     squares_of_f: Array
     powers: Array  # the first four, of the answers about the pilot's
     counts: Array  # of blocks, of each kind of failure, and of long meetings
+    chances: Array | None  # those, their squares, and their products with the next
 
 
 def run(
@@ -72,8 +89,10 @@ def run(
     pilots: Pilot,
     sizes: Array,
     chunk_size: int,
+    knots: Array | None = None,
+    levels: Any = None,
 ) -> Runs:
-    """All but `problem_of(number)` and `count` have the problems on their first axis.
+    """The arrays have the problems on their first axis, except `count` and `levels`.
 
     Args:
         count: The components of each mixture.
@@ -86,7 +105,8 @@ def run(
         mixture = Mixture(
             lambda k: trees.take(adapted.components, (owner, k)), count, form.df
         )
-        return block(key, problem_of(owner), mixture, trees.take(adapted.origin, owner))
+        origin, own = trees.take((adapted.origin, knots), owner)
+        return block(key, problem_of(owner), mixture, origin, own, levels)
 
     # A centre and a scale, about which the powers of a replicate lose no digits.
     scales = jnp.where(pilots.deviation > 0, pilots.deviation, 1)
@@ -103,7 +123,7 @@ def run_blocks(
     sizes: Array,
     chunk_size: int,
 ) -> Runs:
-    """`run` on the blocks of `draw(owner, key)`, whose values are as those of `block`.
+    """`run` on the blocks of `draw(owner, key)`, whose values are `Values`.
 
     `frames` has a rough centre and a scale for each problem's answers.
     """
@@ -119,66 +139,80 @@ def run_blocks(
         terms = _terms(found, *trees.take(frames, owner))
         return jnp.where(place < ends[-1], owner, len(sizes)), terms
 
-    def add_chunk(number: Array, sums: _Sums) -> _Sums:
-        owners, terms = jax.vmap(replicate)(
-            number * chunk_size + jnp.arange(chunk_size)
-        )
-        # By itself first, since float32 loses a small term beside a large total.
-        return jax.tree.map(
-            lambda total, x: total + jax.ops.segment_sum(x, owners, len(sizes)),
-            sums,
-            terms,
-        )
+    def chunk(number: Array) -> _Sums:
+        """It is added up by itself, since float32 loses a small term in a large sum."""
+        places = number * chunk_size + jnp.arange(chunk_size)
+        owners, terms = jax.vmap(replicate)(places)
+        return jax.tree.map(lambda x: jax.ops.segment_sum(x, owners, len(sizes)), terms)
 
-    width, num_counts = form.num_answers, 1 + len(FAILURES) + len(_OCTAVES)
-    shapes = (width,), (form.num_values,), (4, width), (num_counts,)
-    zeros = _Sums(*(jnp.zeros((len(sizes), *x), form.dtype) for x in shapes))
-    sums = repeat(-(-ends[-1] // chunk_size), add_chunk, zeros, (keys, frames))
+    traced = hoist(chunk, ends[-1])
+    sums = repeat(
+        -(-ends[-1] // chunk_size),
+        lambda number, sums: jax.tree.map(jnp.add, sums, traced(number)),
+        traced.zeros(),
+        (keys, frames),
+    )
     summarize = jax.vmap(lambda *x: _summarize(form, block_size, *x))
     return summarize(keys, sums, frames[1], sizes)
 
 
-def block(key: Array, problem: Problem, mixture: Mixture, origin: Origin) -> Block:
-    """One set from each component. Its value is the average of f, then that of f²."""
+def block(
+    key: Array,
+    problem: Problem,
+    mixture: Mixture,
+    origin: Origin,
+    knots: Array | None,
+    levels: Any,
+) -> Block:
+    """One set from each component."""
 
-    def moments(shares: Array, values: Array) -> Array:
+    def totals(shares: Array, draws: Draws) -> Values:
+        values = origin.measure(draws)
         terms = shares[None] * values
-        return jnp.stack([terms.sum(axis=1), jnp.sum(terms * values, axis=1)])
+        moments = jnp.stack([terms.sum(axis=1), jnp.sum(terms * values, axis=1)])
+        if knots is None:
+            return Values(moments)
+        expected = levels[:, None, None] * shares.sum()
+        return Values(moments, below(knots, shares, draws.values) - expected)
 
     def add(k: Array, so_far: weights.Average) -> weights.Average:
         draws = mixture.sample(key, problem, k, jnp.reshape(k, 1), origin.log_z)
-        found = weights.average(draws.log_weights, origin.measure(draws), moments)
-        return weights.merge(so_far, found)
+        return weights.merge(so_far, weights.average(draws.log_weights, draws, totals))
 
     zero = jnp.zeros((), problem.form.dtype)
-    zeros = weights.Average(zero, zero, jnp.zeros((2, len(origin.centre)), zero.dtype))
-    total = repeat(mixture.count, add, weights.empty_average(zeros), (key, origin))
+    moments = jnp.zeros((2, len(origin.centre)), zero.dtype)
+    zeros = Values(moments, jax.tree.map(jnp.zeros_like, knots))
+    nothing = weights.empty_average(weights.Average(zero, zero, zeros))
+    total = repeat(mixture.count, add, nothing, (key, origin))
     return total.block(jnp.asarray(mixture.count * SET_SIZE, zero.dtype))
 
 
 def _replicate(
     key: Array, draw: Callable[[Array], Block], form: Form, limits: Limits
 ) -> Run:
-    """Its total is the answers, and then an estimate of E[f²]."""
+    """Its total is the answers, and then its `Values`."""
     if not form.wants_log_z:
         found = run_chains(key, draw, SYMMETRIZED, limits)
-        log_z, moments = 0, found.total
+        log_z, values = 0, found.total
     elif not form.num_values:
         found = run_tempered(key, lambda key: draw(key).log_z, limits)
-        log_z, moments = found.total, jnp.zeros((2, 0), form.dtype)
+        log_z, values = found.total, Values(jnp.zeros((2, 0), form.dtype))
     else:
         found = run_with_log_z(key, draw, SYMMETRIZED, limits)
-        log_z, moments = found.total
-    return found._replace(total=(form.answers(moments[0], log_z), moments[1]))
+        log_z, values = found.total
+    return found._replace(total=(form.answers(values.moments[0], log_z), values))
 
 
 def _terms(found: Run, guess: Array, scale: Array) -> _Sums:
-    answers, squares = found.total
+    answers, (moments, chances) = found.total
     x = (answers - guess) / scale
     has_failed = found.status == np.array([*FAILURES])
     counts = jnp.hstack([found.draws, has_failed, found.meeting_time > _OCTAVES])
     powers = jnp.stack([x, x**2, x**3, x**4])
-    return _Sums(answers, squares, powers, counts.astype(x.dtype))
+    products = jax.tree.map(
+        lambda y: jnp.stack([y, y**2, y * jnp.roll(y, -1, -1)]), chances
+    )
+    return _Sums(answers, moments[1], powers, counts.astype(x.dtype), products)
 
 
 def _summarize(
@@ -210,4 +244,9 @@ def _summarize(
     )
     mean += noise * jax.scipy.special.ndtri(jnp.maximum(uniforms, 2.0**-25))
     cost = blocks[0] * block_size
-    return Runs(reason, mean, error, kurtosis, deviation, long_meetings, cost)
+    chances = None
+    if sums.chances is not None:
+        first, squares, products = jnp.where(reason == 0, sums.chances / size, jnp.nan)
+        spreads = squares - first**2, products - first * jnp.roll(first, -1, -1)
+        chances = Chances(first, *(x / (size - 3) for x in spreads))
+    return Runs(reason, mean, error, kurtosis, deviation, long_meetings, cost, chances)

@@ -47,9 +47,8 @@ def solve_hard(
     for some, error in kinds:
 
         def work(shard: Shard, error: float = error) -> int:
-            trees.put_rows(
-                table, shard.numbers, shard.solve(start, options.for_log_z(error))
-            )
+            found, _ = shard.solve(start, options.for_log_z(error))
+            trees.put_rows(table, shard.numbers, found)
             return len(shard.numbers)
 
         tasks += shards.tasks(key, work, chosen=some)

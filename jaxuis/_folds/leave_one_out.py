@@ -13,7 +13,7 @@ from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import with_every_column
 from jaxuis._many.job import MAX_COST
-from jaxuis._many.model import LogLikelihood, Model, row_terms, summed
+from jaxuis._many.model import LogLikelihood, Model, Summed, row_terms
 from jaxuis._many.reading import read_model, refuse_faulty_rows
 from jaxuis._many.tables import read_table
 from jaxuis._summaries.cross_validation import CrossValidation
@@ -86,7 +86,7 @@ def leave_one_out(
     options = Options(
         tolerance, proposal, max_cost, max_hard_folds, fence, devices, progress
     )
-    model = Model(summed(log_prior, log_likelihood), None, initial_position)
+    model = Model(Summed(log_prior, log_likelihood), None, initial_position)
     with jax.set_mesh(None):
         table = read_model(model, read_table(data, groups), allow_missing).groups
         table = without_gaps(table, ~table.has_gap)

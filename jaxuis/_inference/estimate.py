@@ -1,6 +1,7 @@
 """`estimate`: from a target and a proposal to means with standard errors."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,9 +18,12 @@ from jaxuis._blocks.records import (
 )
 from jaxuis._engine.verdict import is_unseen
 from jaxuis._inference.pilot import Pilot, Problem
+from jaxuis._inference.posterior import Indicators, with_draws
 from jaxuis._inference.procedure import Procedure, Quantity, check_tolerance, near_zero
 from jaxuis._jax import checks, trees
+from jaxuis._jax.keys import side_key
 from jaxuis._jax.layout import Layout, as_vector
+from jaxuis._summaries.posterior import read_levels
 from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import name_coordinates
 
@@ -34,6 +38,8 @@ def estimate(
     proposal: AnyProposal,
     f: TestFunction | None = None,
     *,
+    quantiles: Sequence[float] = (),
+    num_draws: int = 0,
     num_replicates: int | None = None,
     tolerance: PyTree = None,
     num_particles: int | None = None,
@@ -54,6 +60,9 @@ def estimate(
         log_density: The unnormalised log target of one particle, a scalar.
         proposal: A `Proposal`, a `WeightedProposal`, or another library's distribution.
         f: Maps a particle to any pytree. None means the particle itself.
+        quantiles: The levels of the quantiles of f to find, such as (0.025, 0.975) for
+            `credible_interval(0.95)`. Each is worth 10,000 exact draws.
+        num_draws: How many draws of f to keep. Each takes one block, beyond `max_cost`.
         num_replicates: How many replicates to run, in place of `tolerance`.
         tolerance: The standard error to reach: a number, or a pytree like f's value.
         num_particles: N. By default, enough for 32 effective particles in a block, and
@@ -95,15 +104,36 @@ def estimate(
         devices,
         progress,
     )
+    levels = read_levels(quantiles)
+    num_draws = checks.check_count("num_draws", num_draws, minimum=0)
     pilot_key, trial_key, run_key = jax.random.split(checks.check_key(key), 3)
     pilot = procedure.pilot(pilot_key, Problem(log_density, proposal, f), False)
-    density, (centred, centre) = near_zero(pilot)[0], _about_its_centre(pilot)
-    quantity = Quantity(density, centred, centre, _goal_variance(pilot, tolerance))
+    quantity = _quantity(pilot, tolerance, levels)
     summary = procedure.run(trial_key, run_key, quantity, pilot)
+    if num_draws:
+        options = {"devices": devices, "progress": progress}
+        summary = with_draws(side_key(run_key), pilot, summary, num_draws, **options)
     return dataclasses.replace(
         summary,
         _notes=(*summary._notes, *_unseen_warning(summary, pilot)),
         _target_variance=pilot.target_variance,
+    )
+
+
+def _quantity(pilot: Pilot, tolerance: PyTree, levels: tuple[float, ...]) -> Quantity:
+    density, (centred, centre) = near_zero(pilot)[0], _about_its_centre(pilot)
+    goal = _goal_variance(pilot, tolerance)
+    if not levels:
+        return Quantity(density, centred, centre, goal, pilot.snis_variance)
+    more = Indicators.of(pilot, levels)
+    of_one_draw = (more.levels * (1 - more.levels))[:, None]
+    return Quantity(
+        density,
+        more.joined(pilot.problem.f or (lambda particle: particle), centred),
+        more.appended(centre, 0),
+        more.appended(goal, of_one_draw / _EXACT_DRAWS),
+        more.appended(pilot.snis_variance, more.variance),
+        functools.partial(more.split, pilot),
     )
 
 

@@ -89,10 +89,9 @@ def evidence(
     pilot = procedure.pilot(pilot_key, problem, needs_normalised=True)
     # To first order, log Ẑ has the variance of Ẑ / Z.
     variance = (pilot.num_particles or 1) * (1 / pilot.weights.ess_fraction - 1)
-    pilot = pilot._replace(snis_variance=np.array([max(variance, 0)]))
     density, offset = near_zero(pilot)
     goal = np.array([tolerance or _DEFAULT_TOLERANCE], float) ** 2
-    quantity = Quantity(density, None, offset, goal)
+    quantity = Quantity(density, None, offset, goal, np.array([max(variance, 0)]))
     summary = procedure.run(trial_key, run_key, quantity, pilot)
     improper = improper_warning(pilot.sampler.log_density.program.jaxpr)
     notes = (*improper, *summary._notes)

@@ -230,7 +230,7 @@ def _of_blocks(key: Array, problem: Problem, sampler: Sampler, largest: float) -
         size = sampler.num_particles
         log_zs, averages, picks = trees.to_host(
             replicate(
-                _block_and_pick,
+                block_and_pick,
                 jax.random.fold_in(key, size),
                 count,
                 args=(sampler,),
@@ -277,7 +277,7 @@ def _of_blocks(key: Array, problem: Problem, sampler: Sampler, largest: float) -
     )
 
 
-def _block_and_pick(key: Array, sampler: Sampler) -> tuple[Array, PyTree, PyTree]:
+def block_and_pick(key: Array, sampler: Sampler) -> tuple[Array, PyTree, PyTree]:
     """A block, and one of its particles by weight, which stands for all of them."""
     draw_key, pick_key = jax.random.split(key)
     particles, log_weights = sampler.particles(draw_key)

@@ -38,11 +38,13 @@ class Request(NamedTuple):
 
     Attributes:
         goal: The squared standard error to reach, for each coordinate.
+        variance: N times that of SNIS with N particles.
         is_brief: Whether to run only briefly, since no interval could be trusted.
         may_convert: Whether to try the proposal with quasi-random points.
     """
 
     goal: np.ndarray
+    variance: np.ndarray
     num_replicates: int | None
     num_particles: int | None
     max_cost: float
@@ -73,7 +75,7 @@ def choose_plan(
     """The run that meets the request. `try_out` runs a plan on draws of its own."""
     share = pilot.weights.ess_fraction
     count = request.num_particles or pilot.num_particles or _block_size(pilot, request)
-    variance = pilot.snis_variance / (2 * count)
+    variance = request.variance / (2 * count)
     size = request.num_replicates or _enough(variance, request)
     mean_cost = TYPICAL_BLOCKS * block_cost(proposal, count)
     plan = Plan(proposal, count, size, mean_cost, pilot.is_quasi_random)
@@ -151,7 +153,7 @@ def _try_quasi(
     trial = try_out(plan)
 
     # An event that the trial never saw is no rarer for that.
-    independent = pilot.snis_variance / trial.mean_cost
+    independent = request.variance / trial.mean_cost
     variance = np.where(
         trial._moments.spread > 0, _cautious_variance(trial), independent
     )

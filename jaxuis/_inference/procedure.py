@@ -51,12 +51,16 @@ class Quantity(NamedTuple):
         f: The function whose mean it is, less `offset`; None for log Z.
         offset: Added on the host, in float64, so that no digit is lost to its size.
         goal: The squared standard error to reach, for each coordinate.
+        variance: N times that of SNIS, for each coordinate.
+        finish: Takes off any coordinates beyond the pilot's, after the run.
     """
 
     log_density: LogDensity
     f: TestFunction | None
     offset: Any
     goal: np.ndarray
+    variance: np.ndarray
+    finish: Callable[[Summary], Summary] = lambda summary: summary
 
     @property
     def is_log_z(self) -> bool:
@@ -143,6 +147,7 @@ class Procedure:
         """Plan and make a run that reaches the quantity's goal."""
         is_open = self.num_replicates is None and self.tolerance is None
         goal, rng = quantity.goal, host_generator(trial_key, 1)
+        size = len(pilot.centre)
         notes: list[str] = []
         trials: list[Summary] = []
         traced: dict[Hashable, _Replicates] = {}
@@ -166,6 +171,7 @@ class Procedure:
 
         request = Request(
             goal,
+            quantity.variance,
             self.num_replicates,
             self.num_particles,
             self.max_cost,
@@ -182,15 +188,15 @@ class Procedure:
             affordable = int(0.8 * self.max_cost / plan.mean_cost)
             if not is_open or affordable < 2:
                 raise RuntimeError(
-                    " ".join([shortfall, *pilot_warnings(np.sqrt(goal))])
+                    " ".join([shortfall, *pilot_warnings(np.sqrt(goal[:size]))])
                 )
             plan = plan._replace(num_replicates=affordable)
             notes.append(
                 f"The run was kept short of the default precision. {shortfall}"
             )
 
-        summary = summarize(run_key, plan)
-        is_missed = np.any(as_vector(summary.standard_error) ** 2 > goal)
+        summary = quantity.finish(summarize(run_key, plan))
+        is_missed = np.any(as_vector(summary.standard_error) ** 2 > goal[:size])
         if self.tolerance is not None and is_missed:
             notes.append(
                 "The standard error missed the tolerance, because the pilot "

@@ -33,8 +33,10 @@ def check_probability(name: str, probability: Any) -> float:
     if isinstance(probability, jax.core.Tracer):
         raise TypeError(f"{name} must be a Python float, but it is a tracer.")
     if not 0 < probability < 1:
+        hint = f" For {probability:g}%, write {probability / 100:g}."
         raise ValueError(
             f"{name} must lie strictly between 0 and 1, but it is {probability}."
+            + hint * bool(1 < probability < 100)
         )
     return float(probability)
 

@@ -1,13 +1,13 @@
 """`estimate_each` and `evidence_each`: an answer for each group of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
 
-from jaxuis._blocks.records import LogDensity, PyTree, TestFunction
+from jaxuis._blocks.records import LogDensity, PyTree
 from jaxuis._many.job import MAX_COST, Job
-from jaxuis._many.model import LogLikelihood, Model, summed
+from jaxuis._many.model import LogLikelihood, Model, Summed, of_position_and_row
 from jaxuis._many.tables import read_table
 from jaxuis._summaries.summaries import Summaries
 
@@ -18,9 +18,11 @@ def estimate_each(
     log_likelihood: LogLikelihood,
     data: Any,
     initial_position: PyTree,
-    f: TestFunction | None = None,
+    f: Callable[..., PyTree] | None = None,
     *,
     groups: Any = None,
+    quantiles: Sequence[float] = (),
+    num_draws: int = 0,
     tolerance: PyTree = None,
     max_cost: float = MAX_COST,
     allow_missing: bool = False,
@@ -41,9 +43,13 @@ def estimate_each(
         data: A pytree of arrays with rows on the first axis. A table of pandas, Polars
             or PyArrow is read as a dict of its columns. A row may itself hold arrays.
         initial_position: Where every search starts: a pytree of real arrays.
-        f: Maps x to any pytree. None means x itself.
+        f: Maps x to any pytree. None means x itself. As `f(x, row)` it also gets one of
+            the group's rows, of which it may read what is the same in all of them.
         groups: A label for each row, in any order, or the name of the column that has
             them, or a list of names. By default each row is its own group.
+        quantiles: The levels of the posterior quantiles to find, such as (0.025, 0.975)
+            for `credible_interval(0.95)`. Each is worth 10,000 exact draws.
+        num_draws: How many draws of f to keep from each posterior.
         tolerance: The standard error to reach: a number, or a pytree like f's value.
             By default, that of 10,000 exact draws from each posterior.
         max_cost: The budget of weight evaluations, for one problem's run.
@@ -79,10 +85,10 @@ def estimate_each(
         >>> rates.mean.round(2).tolist(), rates.warnings
         ([0.75, 2.67], ())
     """
-    job = Job(tolerance, max_cost, allow_missing, fence, devices, progress)
-    table = read_table(data, groups)
-    log_density = summed(log_prior, log_likelihood)
-    model = Model(log_density, lambda x, *_: x if f is None else f(x), initial_position)
+    options = max_cost, allow_missing, fence, devices, progress, quantiles, num_draws
+    job, table = Job(tolerance, *options), read_table(data, groups)
+    log_density = Summed(log_prior, log_likelihood)
+    model = Model(log_density, of_position_and_row(f), initial_position)
     return job.run(key, model, table)
 
 
@@ -142,5 +148,5 @@ def evidence_each(
     """
     job = Job(tolerance, max_cost, allow_missing, fence, devices, progress)
     table = read_table(data, groups)
-    model = Model(summed(log_prior, log_likelihood), None, initial_position)
+    model = Model(Summed(log_prior, log_likelihood), None, initial_position)
     return job.run(key, model, table)

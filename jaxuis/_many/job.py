@@ -18,13 +18,15 @@ from jaxuis._inference.estimate import flat_tolerance
 from jaxuis._jax import checks, trees
 from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model
+from jaxuis._many.posteriors import blank_out
 from jaxuis._many.programs import Programs
 from jaxuis._many.reading import Reading, check_integers, read_model
-from jaxuis._many.shard import Shard
+from jaxuis._many.shard import Shard, Trial
 from jaxuis._many.tables import Source
 from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._runs.workers import Task, Workers
+from jaxuis._summaries.posterior import QuantilesAndDraws, read_levels
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.summaries import Summaries, Table
 
@@ -43,47 +45,73 @@ class Job:
     fence: bool | None = None
     devices: Sequence[Any] | None = None
     progress: bool | None = None
+    quantiles: Any = ()
+    num_draws: int = 0
 
-    def run(self, key: Array, model: Model, source: Source) -> Summaries:
+    def __post_init__(self) -> None:
+        read_levels(self.quantiles)
+        checks.check_count("num_draws", self.num_draws, minimum=0)
+
+    def run(
+        self,
+        key: Array,
+        model: Model,
+        source: Source,
+        chosen: np.ndarray | None = None,
+        visit: Callable[[Shard, Trial], None] = lambda *_: None,
+    ) -> Summaries:
+        """`chosen` is the numbers of the problems to solve. The others keep zeros."""
         with jax.set_mesh(None):  # each shard stays on one device
-            return self._run(key, model, source)
+            return self._run(key, model, source, chosen, visit)
 
-    def _run(self, key: Array, model: Model, source: Source) -> Summaries:
+    def _run(
+        self,
+        key: Array,
+        model: Model,
+        source: Source,
+        chosen: np.ndarray | None,
+        visit: Callable[[Shard, Trial], None],
+    ) -> Summaries:
         key, reading = (
             checks.check_key(key),
             read_model(model, source, self.allow_missing),
         )
         groups, goal = reading.groups, self._goal(model, reading)
-        table = Table.blank(len(groups), len(reading.is_event))
+        sizes = len(groups), len(reading.is_event)
+        table = Table.blank(*sizes)
+        posterior = QuantilesAndDraws.blank(*sizes, goal.levels, self.num_draws)
         is_done = np.zeros(len(groups), bool)
         has_gaps = groups.have_any(groups.has_gap)
         overflows = check_integers(model, groups, ~has_gaps)
 
         def work(shard: Shard) -> int:
-            found = shard.solve(model.start, goal)
+            found, own = shard.solve(model.start, goal, self.num_draws, visit)
             found.reasons[overflows[shard.numbers]] = Reason.ROUNDING
             found.reasons[has_gaps[shard.numbers]] = Reason.MISSING_DATA
-            trees.put_rows(table, shard.numbers, found)
+            blank_out(own, found.reasons)
+            trees.put_rows((table, posterior), shard.numbers, (found, own))
             is_done[shard.numbers] = True
             return len(shard.numbers)
 
-        def summaries(table: Table) -> Summaries:
+        def summaries(table: Table, posterior: QuantilesAndDraws) -> Summaries:
             about = (
                 "value" if model.f else "log Z",
                 reading.warnings,
                 groups.sorting.names,
+                posterior if goal.levels or self.num_draws else None,
             )
             return Summaries(groups.labels, table, reading.layout, *about)
 
         try:
             shards = Shards(model, groups, self.fence, self.devices)
-            with progress_bar(len(groups), self.progress, "problems") as advance:
-                shards.run(shards.tasks(key, work), advance)
+            total = len(groups if chosen is None else chosen)
+            with progress_bar(total, self.progress, "problems") as advance:
+                shards.run(shards.tasks(key, work, chosen=chosen), advance)
         except KeyboardInterrupt:
-            partial = summaries(table)[is_done] if is_done.any() else None
+            partial = summaries(table, posterior)[is_done] if is_done.any() else None
             advice = "its `labels` say which problems those are"
             raise Interrupted(partial, None, advice) from None
-        return summaries(shards.workers.gather(table))
+        return summaries(*shards.workers.gather((table, posterior)))
 
     def _goal(self, model: Model, reading: Reading) -> Goal:
         checks.check_positive("max_cost", self.max_cost)
@@ -94,7 +122,8 @@ class Job:
         tolerance = np.full(len(reading.is_event), np.nan)
         if self.tolerance is not None:
             tolerance = flat_tolerance(self.tolerance, reading.layout)
-        return Goal(tolerance, reading.is_event, self.max_cost)
+        levels = read_levels(self.quantiles)
+        return Goal(tolerance, reading.is_event, self.max_cost, levels=levels)
 
 
 class Shards:

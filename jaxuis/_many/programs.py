@@ -4,6 +4,7 @@ They take the data as arguments, and the size of the mixture too. So a larger mi
 new data and new shared parameters compile nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from jax import Array
 from jaxuis._blocks.records import PyTree
 from jaxuis._engine import rounding
 from jaxuis._engine.adapt import Adapted, Origin, adapt, arrange
+from jaxuis._engine.draws import Chain, draw
+from jaxuis._engine.knots import Knots, plan_quantiles
 from jaxuis._engine.mixtures import Draws
 from jaxuis._engine.pilot import PILOT_SIZE, Pilot, run_pilot
 from jaxuis._engine.plan import Goal, Plan, make_plan
@@ -75,6 +78,8 @@ class Prepared(NamedTuple):
     grid: Array
     draws: Draws
     num_modes: Array
+    knots: Knots | None
+    levels: Array
 
 
 class Programs:
@@ -83,6 +88,7 @@ class Programs:
     Attributes:
         tile_size: The problems in one call. It is no more than the job needs.
         traced: The log density and f, of a position, an item and what is shared.
+        draw: Gives the program for a number of draws.
     """
 
     def __init__(
@@ -105,6 +111,9 @@ class Programs:
         self.search = threaded_program(_search, code, form, **options)
         self.prepare = threaded_program(_prepare, code, form, **options)
         self.run = threaded_program(_run, code, form, **options)
+        self.draw = functools.cache(
+            lambda count: threaded_program(_draw, code, form, count, **options)
+        )
         self.exact: tuple[Closure, Any] | None = None
         if form.dtype == jnp.float32:
             with jax.enable_x64(), unless_no_float64():
@@ -192,7 +201,10 @@ def _prepare(
         first = arrange(modes.peaks, count, MAX_COMPONENTS)
         adapted = adapt(key, problem, *first, count, attempt.num_rounds)
         pilot, draws = run_pilot(key, problem, adapted, count, goal.is_event)
-        plan = make_plan(form, modes, adapted, count, pilot, goal)
+        knots, size = None, jnp.zeros(())
+        if len(goal.levels):
+            knots, size = plan_quantiles(draws, goal.levels, count)
+        plan = make_plan(form, modes, adapted, count, pilot, goal, size)
         plan = plan._replace(may_gain=plan.may_gain & ~attempt.is_last)
         return Prepared(
             adapted,
@@ -201,6 +213,8 @@ def _prepare(
             rounding.grid_of(adapted),
             draws,
             modes.peaks.num_found,
+            knots,
+            goal.levels,
         )
 
     return jax.vmap(one)(_keys(tile), tile.items, modes)
@@ -220,7 +234,18 @@ def _run(
         return code.problem(form, trees.take(tile.items, owner), tile.shared)
 
     frozen = prepared.adapted, count, prepared.pilot
-    return run(_keys(tile), problem_of, *frozen, sizes, _CHUNK * len(sizes))
+    knots = prepared.knots and prepared.knots.values, prepared.levels[0]
+    return run(_keys(tile), problem_of, *frozen, sizes, _CHUNK * len(sizes), *knots)
+
+
+def _draw(
+    code: Code, form: Form, num_draws: int, tile: Tile, adapted: Adapted, count: Array
+) -> Chain:
+    def one(key: Array, item: PyTree, adapted: Adapted) -> Chain:
+        problem = code.problem(form, item, tile.shared)
+        return draw(key, problem, adapted, count, num_draws)
+
+    return jax.vmap(one)(_keys(tile), tile.items, adapted)
 
 
 def _rounding(

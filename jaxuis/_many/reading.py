@@ -1,6 +1,7 @@
 """What a model and its data show before any integral: shapes, gaps and bad integers."""
 
 import bisect
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,12 @@ import numpy as np
 
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, integers, trees
-from jaxuis._jax.closures import hoist
+from jaxuis._jax.closures import hoist, inputs_read
 from jaxuis._jax.layout import Layout, is_boolean
 from jaxuis._jax.memory import HOST_BATCH
 from jaxuis._many.groups import Groups, is_too_large
 from jaxuis._many.model import Model
-from jaxuis._many.tables import Source
+from jaxuis._many.tables import Source, title_of
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_labels
 from jaxuis.diagnostics._model import improper_warning
@@ -46,10 +47,36 @@ def read_model(model: Model, source: Source, allow_missing: bool) -> Reading:
     traced = hoist(use, groups.example(int(groups.sizes.max()))[0])
     types = traced.output_types()[bool(model.f)]
     checks.check_real(types)
+    _refuse_varying_columns(model, groups)
     if not sum(leaf.size for leaf in jax.tree.leaves(types)):
         raise ValueError(f"f must return at least one number, but it gave {types}.")
     warnings = () if model.f else tuple(improper_warning(traced.program.jaxpr))
     return Reading(groups, Layout.of(types), is_boolean(types), warnings)
+
+
+def columns_read(use: Callable[[PyTree], PyTree], groups: Groups) -> list[Hashable]:
+    """The names of those that `use` reads, given one group's rows."""
+    traced = hoist(use, groups.example(int(groups.sizes.max()))[0])
+    return [[*groups.columns][i] for i in sorted(inputs_read(traced.program.jaxpr))]
+
+
+def _refuse_varying_columns(model: Model, groups: Groups) -> None:
+    """f gets one row for its group, so it must make no difference which."""
+    item, order = groups.example(int(groups.sizes.max())), groups.sorting.order
+    arguments = trees.as_jax((model.start, item, model.shared))
+    for name in columns_read(lambda rows: model.value(arguments, rows), groups):
+        column = groups.columns[name]
+        first = column[order[groups.sorting.starts]][groups.members]
+        differs = (column != first) & ((column == column) | (first == first))
+        differs = differs.reshape(len(column), -1).any(axis=1)
+        varies = groups.have_any(differs) & ~groups.have_any(groups.has_gap)
+        if varies.any():
+            raise ValueError(
+                f"{title_of(name)} is read by f, but varies within these groups: "
+                f"{name_labels(groups.labels, varies)}. f gets one row, which stands "
+                "for its group. Add a column with each group's own value, such as its "
+                "mean or its first."
+            )
 
 
 def check_integers(model: Model, groups: Groups, is_wanted: np.ndarray) -> np.ndarray:

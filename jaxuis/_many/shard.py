@@ -8,7 +8,7 @@ for each problem.
 import concurrent.futures
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 from jaxuis._blocks.records import PyTree
 from jaxuis._engine import verdict
 from jaxuis._engine.adapt import num_rounds
+from jaxuis._engine.draws import num_blocks
 from jaxuis._engine.mixtures import SET_SIZE
 from jaxuis._engine.pilot import PILOT_SIZE
 from jaxuis._engine.plan import Goal
@@ -25,6 +26,7 @@ from jaxuis._engine.rounding import from_size_alone
 from jaxuis._jax import trees
 from jaxuis._jax.keys import subkey
 from jaxuis._jax.widening import unless_no_float64
+from jaxuis._many.posteriors import is_spoiling, with_draws, with_quantiles
 from jaxuis._many.programs import (
     MAX_COMPONENTS,
     Attempt,
@@ -33,6 +35,8 @@ from jaxuis._many.programs import (
     Tile,
     in_float64,
 )
+from jaxuis._summaries.posterior import QuantilesAndDraws
+from jaxuis._summaries.reasons import first_of
 from jaxuis._summaries.summaries import Table
 from jaxuis.diagnostics._rounding import Rounding
 from jaxuis.proposals._adaptive.refine import particles_for
@@ -103,15 +107,28 @@ class Shard:
         self.cost = np.zeros(len(self.numbers))
 
     @np.errstate(all="ignore")  # a failed problem's NaN stays in its own row
-    def solve(self, starts: np.ndarray, goal: Goal) -> Table:
-        """Every problem's answer and verdict."""
-        table = Table.blank(len(self.numbers), self.programs.form.num_answers)
+    def solve(
+        self,
+        starts: np.ndarray,
+        goal: Goal,
+        num_draws: int = 0,
+        visit: Callable[["Shard", Trial], None] = lambda *_: None,
+    ) -> tuple[Table, QuantilesAndDraws]:
+        """Every problem's answer and verdict. `visit` sees each trial that is run."""
+        sizes = len(self.numbers), self.programs.form.num_answers
+        table = Table.blank(*sizes)
+        posterior = QuantilesAndDraws.blank(*sizes, goal.levels, num_draws)
         tile, prepared = self.prepare_ahead(goal)
         is_run = np.zeros(len(tile.numbers), bool)
         self.programs.run(tile, prepared, np.int32(0), is_run, ahead=True)
         for trial in self.trials(starts, goal):
-            trees.put_rows(table, trial.members[trial.is_final], self._run(trial, goal))
-        return table._replace(cost=table.cost + self.cost)
+            rows = trial.members[trial.is_final]
+            found = self._run(trial, goal, trees.take(posterior, rows))
+            if num_draws:
+                found = self._draw(trial, *found)
+            trees.put_rows((table, posterior), rows, found)
+            visit(self, trial)
+        return table._replace(cost=table.cost + self.cost), posterior
 
     def trials(
         self, starts: np.ndarray, goal: Goal, keeps_light: bool = False
@@ -212,7 +229,9 @@ class Shard:
         self.cost[members] += cost + attempt.num_components * each
         return Trial(members, tile, attempt, prepared, ~may_gain)
 
-    def _run(self, trial: Trial, goal: Goal) -> Table:
+    def _run(
+        self, trial: Trial, goal: Goal, posterior: QuantilesAndDraws
+    ) -> tuple[Table, QuantilesAndDraws]:
         prepared, count = trial.prepared, trial.attempt.num_components
         frozen = trial.fetch((prepared.adapted.origin, prepared.pilot, prepared.plan))
         origin, pilot, plan = jax.tree.map(_widened, frozen)
@@ -232,7 +251,26 @@ class Shard:
         found = verdict.conclude(
             self.programs.form, origin, pilot, plan, runs, rounding, goal
         )
-        return Table(*found, plan.num_replicates, runs.cost)
+        if goal.levels:
+            knots = jax.tree.map(_widened, trial.fetch(prepared.knots))
+            rounded = origin.unit * np.hypot(rounding.error, rounding.noise)
+            posterior, reasons = with_quantiles(posterior, knots, runs.chances, rounded)
+            found = found._replace(reason=first_of(found.reason, reasons))
+        return Table(*found, plan.num_replicates, runs.cost), posterior
+
+    def _draw(
+        self, trial: Trial, table: Table, posterior: QuantilesAndDraws
+    ) -> tuple[Table, QuantilesAndDraws]:
+        self.check_stop()
+        count, num_draws = trial.attempt.num_components, posterior.draws.shape[1]
+        tile = trial.tile._replace(key=_subkey(self.key, np.int32(-1)))
+        chains = self.programs.draw(num_draws)(tile, trial.prepared.adapted, count)
+        posterior, reasons = with_draws(posterior, trial.fetch(chains))
+        # A fault of the draws outranks one that would leave them standing.
+        reasons = first_of(table.reasons * is_spoiling(table.reasons), reasons)
+        cost = table.cost + num_blocks(num_draws) * int(count) * SET_SIZE
+        reasons = first_of(reasons, table.reasons)
+        return table._replace(reasons=reasons, cost=cost), posterior
 
 
 def stretches(count: int, length: int) -> Iterator[np.ndarray]:

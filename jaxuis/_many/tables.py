@@ -19,6 +19,7 @@ from jaxuis._many import labels
 from jaxuis._many.columns import first_value, read_column, shape_of
 from jaxuis._many.groups import Groups, Unread, is_too_large
 from jaxuis._summaries.reasons import Reason
+from jaxuis._summaries.text import name_labels
 
 _TWICE = object()  # in place of two columns with one name
 _SAME_NAME = "Several columns are named {!r}. Rename or drop all but one."
@@ -55,7 +56,7 @@ class Source:
         if self.left_out:
             self._refuse_optional_reads(use)
         found = {
-            i: read_column(_title(self.names[i]), self.columns[i]) for i in numbers
+            i: read_column(title_of(self.names[i]), self.columns[i]) for i in numbers
         }
         values = {i: column.values for i, column in found.items()}
         gaps = {i: ~column.is_seen for i, column in found.items()}
@@ -76,16 +77,16 @@ class Source:
 
         def read(name: Hashable, column: Any, kind: Unread) -> Any:
             try:
-                values, is_seen = read_column(_title(name), column)
+                values, is_seen = read_column(title_of(name), column)
             except (TypeError, ValueError) as error:
                 return dataclasses.replace(kind, fault=str(error))
             if not is_seen.all():
                 if allow_missing:
                     return np.where(is_seen, values, np.nan)
-                fault = f"{_title(name)} has a gap. {Reason.MISSING_DATA.advice}"
+                fault = f"{title_of(name)} has a gap. {Reason.MISSING_DATA.advice}"
                 return dataclasses.replace(kind, fault=fault)
             if is_too_large(values).any():
-                fault = f"{_title(name)} has too large an integer. {OVERFLOW}"
+                fault = f"{title_of(name)} has too large an integer. {OVERFLOW}"
                 return dataclasses.replace(kind, fault=fault)
             return values
 
@@ -96,21 +97,37 @@ class Source:
         }
         return _as_dict(rows | others) if others else rows
 
-    def column(self, name: str, given: Any) -> np.ndarray:
-        """A number for each row, from the name of a column or from the numbers."""
+    def group_weights(self, given: Any) -> np.ndarray:
+        """One for each group, from a number for each row or the name of a column."""
         if isinstance(given, str):
             if given not in self.names:
                 raise ValueError(
                     self.left_out.get(given, f"data has no column {given!r}.")
                 )
             given = self.columns[self.names.index(given)]
-        values, is_seen = read_column(name, labels.aligned(name, given, self.index))
-        if values.shape != self.sorting.order.shape:
+        given = labels.aligned("weights", given, self.index)
+        values, is_seen = read_column("weights", given)
+        order, starts = self.sorting.order, self.sorting.starts
+        if values.shape != order.shape:
             raise ValueError(
-                f"{name} needs one number for each of the {len(self.sorting.order):,} "
-                f"rows, but it has the shape {values.shape}."
+                f"weights needs one number for each of the {len(order):,} rows, but it "
+                f"has the shape {values.shape}."
             )
-        return np.where(is_seen, values, np.nan)
+        weights = np.where(is_seen, values, np.nan)[order].astype(float)
+        least, most = (x.reduceat(weights, starts) for x in (np.minimum, np.maximum))
+        for is_wrong, what in (
+            (~((least >= 0) & (most < np.inf)), "negative, infinite or missing"),
+            (least != most, "not the same for all the rows"),
+            ((most == 0) & ~most.any(), "zero"),
+        ):
+            if is_wrong.any():
+                raise ValueError(
+                    f"The weight is {what} in these groups: "
+                    f"{name_labels(self.sorting.labels, is_wrong)}. Give each group "
+                    "one weight, of zero or more, and some a positive one. To weigh a "
+                    "single row, multiply its log_likelihood."
+                )
+        return least
 
     def _groups(self, values: dict[int, np.ndarray], gaps: list[np.ndarray]) -> Groups:
         count = len(self.sorting.order)
@@ -199,7 +216,7 @@ def read_table(data: Any, groups: Any) -> Source:
             f"every array, but it has the shapes {shapes}. Close over whatever all the "
             "rows share."
         )
-    (count,), titles = lengths.pop(), [*map(_title, names)]
+    (count,), titles = lengths.pop(), [*map(title_of, names)]
     named = [*zip(titles, columns, strict=True)]
     each = [
         types.get(id(x)) or Unread.like(first_value(title, x)) for title, x in named
@@ -262,9 +279,9 @@ def _fault(name: Hashable, entry: Any, types: dict[int, Unread]) -> str:
     try:
         for column in jax.tree.leaves(entry, _is_column):
             if shape_of(column)[:1] not in [(), (0,)]:
-                types[id(column)] = Unread.like(first_value(_title(name), column))
+                types[id(column)] = Unread.like(first_value(title_of(name), column))
     except Exception as error:  # each library has its own, for a type that NumPy lacks
-        title = _title(name)
+        title = title_of(name)
         return str(error) if title in str(error) else f"{title} cannot be read: {error}"
     return ""
 
@@ -275,7 +292,7 @@ def _name(path: tuple[Any, ...], is_table: bool) -> Hashable:
     return ("data" + jax.tree_util.keystr(path),)
 
 
-def _title(name: Any) -> str:
+def title_of(name: Any) -> str:
     is_path = isinstance(name, tuple) and len(name) == 1
     return name[0] if is_path else f"The column {name!r}"
 

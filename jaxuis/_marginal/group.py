@@ -1,7 +1,6 @@
 """One group of a `Marginal`: its proposal, and its unbiased log Z."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxuis._jax.closures import hoist, hoist_varying, inputs_read
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.loop import while_loop
 from jaxuis._many.groups import is_unread, with_every_column
-from jaxuis._many.model import summed
+from jaxuis._many.model import OfGroup
 from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis.proposals._distributions.component import Component, unit_components
 from jaxuis.proposals._distributions.quasi import quasi_random
@@ -55,16 +54,14 @@ class Kept(NamedTuple):
 class GroupModel:
     """The user's code. An `item` is a group's padded rows, and their count."""
 
-    log_prior: Callable[..., Any]
-    log_likelihood: Callable[..., Any]
+    log_density: OfGroup
     layout: Layout
     fence: bool | None
 
     def density(self, x: Array, item: PyTree, params: PyTree) -> Array:
         rows, count = item
         is_real = jnp.arange(trees.length(rows)) < count
-        joint = summed(self.log_prior, self.log_likelihood)
-        found = joint(
+        found = self.log_density(
             self.layout.unflatten(x), with_every_column(rows), is_real, params
         )
         return found.astype(x.dtype)

@@ -18,12 +18,12 @@ from jaxuis._jax.compiling import compiled
 from jaxuis._jax.keys import subkey
 from jaxuis._jax.layout import flatten_position
 from jaxuis._jax.memory import map_in_memory
-from jaxuis._many.groups import Groups, choose_widths, is_unread
+from jaxuis._many.groups import choose_widths, is_unread
 from jaxuis._many.labels import Sorting
+from jaxuis._many.model import OfGroup, Summed
 from jaxuis._many.tables import read_table
 from jaxuis._marginal.group import GroupModel, Kept
 from jaxuis._summaries.marginal_estimate import MarginalEstimate
-from jaxuis._summaries.text import name_labels
 
 
 @jax.tree_util.register_dataclass
@@ -238,31 +238,13 @@ def marginal_likelihood(
     """
     source = read_table(data, groups)
     count = checks.check_count("num_components", num_components)
-    sorting, each = source.sorting, None
-    if weights is not None:
-        each = _of_each_group(source.column("weights", weights), sorting)
-    functions, rows = (log_prior, log_likelihood), source.read_all(allow_missing)
-    return _lay_out(*functions, rows, sorting, each, initial_position, count, fence)
+    each = None if weights is None else source.group_weights(weights)
+    density, rows = Summed(log_prior, log_likelihood), source.read_all(allow_missing)
+    return lay_out(density, rows, source.sorting, each, initial_position, count, fence)
 
 
-def adapted_marginal(
-    key: Array,
-    log_prior: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
-    groups: Groups,
-    initial_position: PyTree,
-    fence: bool | None,
-    num_components: int,
-    params: PyTree,
-) -> Marginal:
-    """That of a fit, whose data have been read already."""
-    given = groups.rows, groups.sorting, None, initial_position, num_components, fence
-    return _lay_out(log_prior, log_likelihood, *given).adapt(key, trees.as_jax(params))
-
-
-def _lay_out(
-    log_prior: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
+def lay_out(
+    log_density: OfGroup,
     rows: PyTree,
     sorting: Sorting,
     weights: np.ndarray | None,
@@ -289,24 +271,6 @@ def _lay_out(
         jnp.asarray(numbers),
         jnp.asarray(start),
         trees.as_jax(Kept.blank(start, num_components, len(sizes))),
-        GroupModel(log_prior, log_likelihood, layout, fence),
+        GroupModel(log_density, layout, fence),
         tuple(zip(widths.tolist(), ends.tolist(), strict=True)),
     )
-
-
-def _of_each_group(weights: np.ndarray, sorting: Sorting) -> np.ndarray:
-    weights = weights[sorting.order].astype(float)
-    least, most = (
-        x.reduceat(weights, sorting.starts) for x in (np.minimum, np.maximum)
-    )
-    for is_wrong, what in (
-        (~((least >= 0) & (most < np.inf)), "negative, infinite or missing"),
-        (least != most, "not the same for all the rows"),
-    ):
-        if is_wrong.any():
-            raise ValueError(
-                f"The weight is {what} in these groups: "
-                f"{name_labels(sorting.labels, is_wrong)}. Give each group one weight, "
-                "of zero or more. To weigh a single row, multiply its log_likelihood."
-            )
-    return least

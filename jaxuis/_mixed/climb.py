@@ -51,7 +51,7 @@ def climb(
     """
     # Each step, the fall in the score over it, and the log likelihood at its lower end.
     memory: list[tuple[np.ndarray, np.ndarray, float]] = []
-    first, horizon = point.log_likelihood, objective.num_groups + len(point.params)
+    first, horizon = point.log_likelihood, point.weights.sum() + len(point.params)
     radius, least, idle = 1.0, np.inf, 0
     goal = _DECREMENT if measured is None else _FINE_DECREMENT
     while True:
@@ -100,7 +100,7 @@ def updated(
     """The information, given each step and the fall in the score over it."""
     information = measured
     if information is None:
-        scores = point.terms.value[:, 1:]
+        scores = point.scores
         information = scores.T @ scores
         # Few groups cannot show the correlations of many parameters.
         share = len(information) / (len(information) + len(scores))

@@ -58,7 +58,7 @@ class _Sizes(NamedTuple):
     variances: np.ndarray
 
 
-def log_likelihood_goal(tolerance: float, num_groups: int) -> float:
+def log_likelihood_goal(tolerance: float, num_groups: float) -> float:
     return _LOG_LIKELIHOOD_GOAL * tolerance * max(num_groups / _MANY_GROUPS, 1) ** 0.5
 
 
@@ -77,22 +77,21 @@ def last_step(
     goals = np.append(np.full(len(units), goal), np.inf)
     table, sizes = run(keys[0], _guess_sizes(peak.point, units), units, goals)
 
-    step = np.linalg.pinv(shares) @ table.mean[:, size:-1].sum(axis=0)
+    weights = objective.weights
+    step = np.linalg.pinv(shares) @ (weights @ table.mean[:, size:-1])
     on_way = (
         peak.curvature.error**2 @ step**2 + (step**2 @ peak.curvature.third / 2) ** 2
     )
     errors = np.sqrt(sizes.variances[:, :-1].sum(axis=0) + shares**2 @ on_way)
 
-    goals[:-1], goals[-1] = np.inf, log_likelihood_goal(tolerance, len(table.mean))
-    finer = table
-    if np.linalg.norm(table.error[:, -1]) > goals[-1] and not peak.is_long(step):
-        finer, _ = run(keys[1], sizes, None, goals)
+    goals[:-1], goals[-1] = np.inf, log_likelihood_goal(tolerance, weights.sum())
+    if sizes.variances[:, -1].sum() > goals[-1] ** 2 and not peak.is_long(step):
+        finer, sizes = run(keys[1], sizes, None, goals)
         reasons = np.maximum(table.reasons, finer.reasons)
         table = table._replace(reasons=reasons, cost=table.cost + finer.cost)
-    value = finer.mean[:, -1].sum() + step @ step / 2
-    error = np.hypot(
-        np.linalg.norm(finer.error[:, -1]), np.linalg.norm(step) * errors.max()
-    )
+        table.mean[:, -1] = finer.mean[:, -1]
+    value = weights @ table.mean[:, -1] + step @ step / 2
+    error = np.sqrt(sizes.variances[:, -1].sum() + step @ step * errors.max() ** 2)
     params = peak.point.params + peak.basis @ step
     return End(peak, peak.point, table, step, params, errors, (value, error))
 
@@ -125,7 +124,8 @@ def _run(
         if number and np.all(parts <= sizes.num_parts):
             break
         table = objective.unbiased(jax.random.fold_in(key, number), point, parts, units)
-        sizes = _Sizes(parts, table.error[:, objective.size :] ** 2)
+        errors = objective.weights[:, None] * table.error[:, objective.size :]
+        sizes = _Sizes(parts, errors**2)
         spent += table.cost
         if not np.any(sizes.variances.sum(axis=0) > goals**2):
             break

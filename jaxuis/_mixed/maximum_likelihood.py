@@ -1,33 +1,17 @@
-"""`maximum_likelihood`: read the data, run the procedure, and word its result."""
+"""`maximum_likelihood`: the call, and what its arguments mean."""
 
-import contextlib
-import functools
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._jax import checks
-from jaxuis._jax.widening import unless_no_float64
-from jaxuis._many.job import Shards
-from jaxuis._many.reading import read_model, refuse_faulty_rows
+from jaxuis._many.model import Summed
 from jaxuis._many.tables import read_table
-from jaxuis._marginal.marginal import adapted_marginal
-from jaxuis._mixed import solvers, verdict
-from jaxuis._mixed.model import MixedModel
-from jaxuis._mixed.objective import Objective
-from jaxuis._mixed.procedure import Procedure, TooCoarseError
-from jaxuis._mixed.result import as_fit
-from jaxuis._runs.progress import progress_bar
-from jaxuis._runs.replicate import Interrupted
+from jaxuis._mixed.fitting import fit_model
+from jaxuis._mixed.parameters import Parameters
+from jaxuis._mixed.setting import Options
 from jaxuis._summaries.likelihood_fit import LikelihoodFit
-
-# The default budget of weight evaluations for a run: in all, and the least for a group.
-_TOTAL_COST, _GROUP_COST = 4e8, 2e5
 
 
 def maximum_likelihood(
@@ -39,6 +23,11 @@ def maximum_likelihood(
     initial_params: PyTree,
     *,
     groups: Any = None,
+    weights: Any = None,
+    fixed: Mapping[str, Any] | Sequence[str] = (),
+    names: Mapping[str, Sequence[Any]] | Sequence[Any] | None = None,
+    quantiles: Sequence[float] = (),
+    num_draws: int = 0,
     tolerance: float = 0.03,
     max_iterations: int = 400,
     max_seconds: float | None = None,
@@ -64,6 +53,17 @@ def maximum_likelihood(
         initial_params: Where the climb starts: another such pytree. To go on from a
             fit, pass its `params`.
         groups: A label for each row, or the names of the columns that have them.
+        weights: A number for each row, or the name of a column. It is the same within a
+            group, and multiplies that group's term. Whole numbers count identical
+            groups; if they are a survey's, call `robust()`. Any others are taken for a
+            survey's, and give robust errors.
+        fixed: Parameters to hold still, by the names that the table prints, or by that
+            of a whole array: `{"log_sd": 0.0}`. A list of names keeps their initial
+            values.
+        names: Labels for the coordinates of vectors, as in `{"beta": ["age", "dose"]}`.
+            If `params` is one vector, a list.
+        quantiles: The levels of quantiles for `posteriors`, as in `estimate_each`.
+        num_draws: How many draws of each group's x to keep in `posteriors`.
         tolerance: The Monte Carlo error to reach in each estimate, in standard errors.
         max_iterations: The most steps.
         max_seconds: Soon after this long, return the best fit so far, with a warning
@@ -82,7 +82,8 @@ def maximum_likelihood(
         The estimates and their errors. Its `warnings` are empty if all is well.
 
     Raises:
-        ValueError: If a group has a missing value, or no finite density at the start.
+        ValueError: If a group has a missing value, or no finite density at the start;
+            if a name is unknown; or if a weight is negative, or varies within a group.
         IndexError: If a row's look-up is out of range, and that changes the density.
         RuntimeError: If a solver in the density raises, far from the posterior.
         Interrupted: On Ctrl-C, with the latest `params` as its `partial`.
@@ -102,61 +103,20 @@ def maximum_likelihood(
         >>> round(float(fit.params["mean"]), 1), fit.warnings
         (4.5, ())
     """
-    key, source = checks.check_key(key), read_table(data, groups)
-    checks.check_positive("tolerance", tolerance)
-    max_iterations = checks.check_count("max_iterations", max_iterations, minimum=0)
-    if max_cost is None:
-        max_cost = max(_TOTAL_COST / len(source.sorting.labels), _GROUP_COST)
-    checks.check_positive("max_cost", max_cost)
-    max_seconds = np.inf if max_seconds is None else max_seconds
-    checks.check_positive("max_seconds", max_seconds)
-    deadline, keys = time.monotonic() + max_seconds, jax.random.split(key, 3)
-    functions = log_prior, log_likelihood
-
-    def attempt(report: Callable[..., Any], may_widen: bool) -> LikelihoodFit:
-        model = MixedModel(*functions, initial_position, initial_params)
-        table = read_model(model, source, allow_missing).groups
-        refuse_faulty_rows(model, table)
-        solvers.try_far_points(model, table)
-        objective = Objective(model, Shards(model, table, fence, devices), keys[0])
-        first = objective.first_point()
-        verdict.refuse_start(objective, first)
-        objective.deadline = deadline
-        may_widen = may_widen and model.dtype == np.float32
-        limits = tolerance, max_iterations, max_cost, may_widen
-        procedure, end = Procedure(objective, first, *limits, report), None
-        try:
-            with contextlib.suppress(TimeoutError):
-                end = procedure.run(keys[1])
-        except KeyboardInterrupt:
-            partial = model.params_layout.unflatten(procedure.point.params)
-            raise Interrupted(
-                partial, None, "pass it as initial_params to go on"
-            ) from None
-        return as_fit(
-            procedure,
-            end,
-            functools.partial(
-                adapted_marginal, keys[2], *functions, table, initial_position, fence
-            ),
-        )
-
-    with (
-        jax.set_mesh(None),
-        _progress(progress) as report,
-        np.errstate(all="ignore"),
-        solvers.explaining_solvers(),
-    ):
-        with contextlib.suppress(TooCoarseError):
-            return attempt(report, may_widen=True)
-        with jax.enable_x64(), unless_no_float64():
-            return attempt(report, may_widen=False)
-        return attempt(report, may_widen=False)
-
-
-@contextlib.contextmanager
-def _progress(progress: bool | None) -> Iterator[Callable[[str, int, float], None]]:
-    with progress_bar(None, progress, "passes") as advance:
-        yield lambda phase, step, value: advance(
-            1, f"{phase}, step {step}, log likelihood {value:.2f}"
-        )
+    options = Options(
+        quantiles,
+        num_draws,
+        tolerance,
+        max_iterations,
+        max_seconds,
+        max_cost,
+        allow_missing,
+        fence,
+        devices,
+        progress,
+    )
+    density, source = Summed(log_prior, log_likelihood), read_table(data, groups)
+    parameters = Parameters(initial_params, fixed, names)
+    return fit_model(
+        key, density, parameters, source, initial_position, weights, options
+    )

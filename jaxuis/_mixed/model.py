@@ -1,38 +1,54 @@
 """A model whose groups share some parameters, which are held as one vector."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxuis._blocks.records import PyTree
-from jaxuis._jax.layout import flatten_position
-from jaxuis._many.model import Model, summed
+from jaxuis._many.model import Model
+from jaxuis._mixed.parameters import Parameters
+
+
+class GroupDensity(Protocol):
+    """A user's model of one group, at a position x and the user's own `params`."""
+
+    def __call__(
+        self, x: PyTree, rows: PyTree, is_real: Array, params: PyTree, /
+    ) -> Array:
+        """The log density of x and the group's padded rows."""
+
+    def prior(self, x: PyTree, rows: PyTree, params: PyTree, /) -> Array:
+        """That of x alone."""
+
+    def sites(self, x: PyTree, rows: PyTree, params: PyTree, /) -> PyTree:
+        """What is reported of x."""
+
+    def latent_sites(self, x: PyTree, rows: PyTree, params: PyTree, /) -> PyTree:
+        """The part of that which is x itself, on its own scale."""
 
 
 class MixedModel(Model):
-    """Its f is the position itself, and log Z is wanted too."""
+    """Its f is the position itself, and log Z is wanted too.
+
+    Attributes:
+        params: Where the free coordinates start.
+    """
 
     def __init__(
         self,
-        log_prior: Callable[..., Any],
-        log_likelihood: Callable[..., Any],
+        density: GroupDensity,
+        parameters: Parameters,
         initial_position: PyTree,
-        initial_params: PyTree,
+        params: np.ndarray,
     ) -> None:
-        params, self.params_layout = flatten_position(initial_params)
-        self.params = np.asarray(params, float)
-        if not np.isfinite(params).all():
-            raise ValueError(f"initial_params must be finite: {initial_params}.")
-        joint = summed(log_prior, log_likelihood)
+        def log_density(x: PyTree, rows: PyTree, is_real: Array, free: Array) -> Array:
+            return density(x, rows, is_real, parameters(free))
 
-        def log_density(x: PyTree, rows: PyTree, is_real: Array, flat: Array) -> Array:
-            return joint(x, rows, is_real, self.params_layout.unflatten(flat))
-
+        self.parameters, self.params = parameters, params
         self.dtype = np.dtype(jnp.result_type(float))
         self.eps = float(np.finfo(self.dtype).eps)
-        shared = (self.params.astype(self.dtype),)
-        super().__init__(log_density, lambda x, *_: x, initial_position, shared)
+        shared = (params.astype(self.dtype),)
+        super().__init__(log_density, lambda x, _: x, initial_position, shared)
         self.wants_log_z = True

@@ -50,8 +50,10 @@ class Objective:
         deadline: After this `time.monotonic()`, a pass raises `TimeoutError`.
     """
 
-    def __init__(self, model: MixedModel, shards: Shards, key: Array) -> None:
-        self.model, self.shards, self.key = model, shards, key
+    def __init__(
+        self, model: MixedModel, shards: Shards, weights: np.ndarray, key: Array
+    ) -> None:
+        self.model, self.shards, self.weights, self.key = model, shards, weights, key
         self.tick: Callable[[], Any] = lambda: None
         self.deadline = np.inf
         self.num_groups, self.size = len(shards.groups), len(model.start)
@@ -119,13 +121,13 @@ class Objective:
     def unbiased(
         self, key: Array, point: Point, parts: np.ndarray, units: np.ndarray | None
     ) -> Table:
-        """Each group's mean of x, then `units @ score`, and then log Z.
+        """Each group's mean of x, then `units @ score`, and then log Z; unweighted.
 
         With no `units`, only log Z is computed, which is several times quicker.
         """
         count, dtype = len(point.params), self.model.dtype
         table = Table.blank(self.num_groups, self.size + count + 1)
-        log_z = point.terms.value[:, 0].astype(dtype)
+        log_z = point.own[:, 0].astype(dtype)
         matrix = (np.eye(count) if units is None else units).astype(dtype)
 
         def work(shard: Shard) -> None:
@@ -192,7 +194,9 @@ class Objective:
             return self._survey(params, laws, parts, is_moving, efficiency)
         about = found.moments, np.nan_to_num(found.efficiency), found.has_edge
         laws = laws._replace(single=found.law)
-        return Point(params, Terms.of(found.halves), *about, laws, parts)
+        own = Terms.of(found.halves)
+        terms = Terms(*(self.weights[:, None] * x for x in own))
+        return Point(params, terms, own.value, self.weights, *about, laws, parts)
 
     def _calls(
         self, shard: Shard, members: np.ndarray, laws: Laws, parts: Any, log_z: Any

@@ -70,6 +70,7 @@ class Point(NamedTuple):
     """The groups at some parameters, on fixed draws.
 
     Attributes:
+        own: Each group's log Ẑ and score. `terms` has them times its weight.
         moments: The mean and the standard deviation of each group's x.
         efficiency: Each one's effective sample size, for each draw.
         num_parts: The parts in each half of the draws, from each component.
@@ -77,6 +78,8 @@ class Point(NamedTuple):
 
     params: np.ndarray
     terms: Terms
+    own: np.ndarray
+    weights: np.ndarray
     moments: np.ndarray
     efficiency: np.ndarray
     has_edge: np.ndarray
@@ -90,6 +93,11 @@ class Point(NamedTuple):
     @property
     def score(self) -> np.ndarray:
         return self.terms.value[:, 1:].sum(axis=0)
+
+    @property
+    def scores(self) -> np.ndarray:
+        """A row for each group. Their outer product estimates the information."""
+        return np.sqrt(self.weights)[:, None] * self.own[:, 1:]
 
     @property
     def is_finite(self) -> np.ndarray:

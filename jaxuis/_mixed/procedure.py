@@ -113,8 +113,8 @@ class Procedure:
         self.lacks_an_answer = bool(are_hopeless(self.checked.reasons).any())
         if self.lacks_an_answer:
             return False
-        goal = log_likelihood_goal(self.tolerance, objective.num_groups)
-        is_off = abs(self.checked.rounding.sum()) > goal / 3
+        goal = log_likelihood_goal(self.tolerance, objective.weights.sum())
+        is_off = abs(objective.weights @ self.checked.rounding) > goal / 3
         self._note_rounding(is_off or self.checked.is_swamped.any())
         self.point = objective.at(point.params, point._replace(laws=laws))
         return bool(self.point.is_finite.all())

@@ -9,7 +9,7 @@ from jax import Array
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import Block
 from jaxuis._engine.mixtures import PART_SIZE, Mixture
-from jaxuis._engine.run import Runs, run_blocks
+from jaxuis._engine.run import Runs, Values, run_blocks
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.compiling import QUICK_TO_COMPILE, fingerprint, threaded_program
 from jaxuis._jax.keys import subkey
@@ -188,7 +188,7 @@ def _run(
         mean, deviation = _in_own_units(law._replace(loc=0 * law.loc), found)
         first = jnp.concatenate([mean, trees.matmul(units, found.score)])
         second = jnp.pad(mean**2 + deviation**2, (0, len(units)))
-        return Block(log_z, jnp.stack([first, second]))
+        return Block(log_z, Values(jnp.stack([first, second])))
 
     owners = jnp.arange(len(call.log_z))
     answers = form._replace(num_values=form.size + len(units))

@@ -10,7 +10,7 @@ from jaxuis._mixed.point import Point
 from jaxuis._mixed.procedure import Procedure
 from jaxuis._mixed.profile import Shape
 from jaxuis._summaries.reasons import Reason
-from jaxuis._summaries.text import name_coordinates, name_labels
+from jaxuis._summaries.text import name_chosen, name_labels
 
 _NO_SPREAD, _CHANCE_SPREAD = 0.2, 2  # of the posterior means, in standard errors
 _NEXT_TO_NONE = 0.1  # an estimate, or the groups' scores, in standard errors
@@ -93,10 +93,8 @@ def has_no_peak(faults: Faults, count: int) -> np.ndarray:
 
 
 def worded(model: MixedModel, faults: Faults) -> tuple[str, ...]:
-    return tuple(
-        text.format(name_coordinates(model.params_layout, which, "params"))
-        for text, which in faults.items()
-    )
+    names = model.parameters.free_names
+    return tuple(text.format(name_chosen(names, x)) for text, x in faults.items())
 
 
 def _without_peak(peak: Peak) -> Faults:
@@ -116,7 +114,7 @@ def _without_peak(peak: Peak) -> Faults:
         kind = collapsed if spread < _CHANCE_SPREAD else _RUNS_OFF
         found[_NOT_IDENTIFIED if shape is Shape.RIDGE else kind] |= peak.moved(column)
     # A scale that is not a logarithm has a peak at zero, where no group has a score.
-    scores = np.linalg.norm(point.terms.value[:, 1:], axis=0) * errors
+    scores = np.linalg.norm(point.scores, axis=0) * errors
     is_zero = (np.abs(point.params) < _NEXT_TO_NONE * errors) & (scores < _NEXT_TO_NONE)
     found[collapsed] |= is_zero & (spread < _NO_SPREAD)
     return found
@@ -124,7 +122,7 @@ def _without_peak(peak: Peak) -> Faults:
 
 def refuse_start(objective: Objective, first: Point) -> None:
     """Raise if some group has no density at the initial parameters, or no gradient."""
-    groups, has_density = objective.shards.groups, np.isfinite(first.terms.value[:, 0])
+    groups, has_density = objective.shards.groups, np.isfinite(first.own[:, 0])
     if not has_density.all():
         raise ValueError(
             "At initial_params, the log density is not finite, at initial_position or "

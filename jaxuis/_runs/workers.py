@@ -65,6 +65,8 @@ class Workers:
         """Every host's rows, given arrays with zeros in those of the others."""
 
         def merged(array: np.ndarray) -> np.ndarray:
+            if not array.size:
+                return array
             every = from_every_host(array.ravel()).view(np.uint8)
             return np.bitwise_or.reduce(every).view(array.dtype).reshape(array.shape)
 

@@ -82,7 +82,9 @@ def check_same_data(first: Digest | None, second: Digest | None) -> tuple[str, .
     if first is None or second is None:
         return ()
     if first["sizes"] != second["sizes"]:
-        raise ValueError(f"The two have different rows in their groups. {_CURE}")
+        raise ValueError(
+            f"The two have different rows or weights in their groups. {_CURE}"
+        )
     ours, theirs = first["columns"], second["columns"]
     all_ours, all_theirs = (set().union(*x.values()) for x in (ours, theirs))
     differing = [name for name in ours if theirs.get(name, ours[name]) != ours[name]]

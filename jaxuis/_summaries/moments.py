@@ -29,6 +29,10 @@ class Moments(NamedTuple):
         """The number of replicates."""
         return int(self.statuses.sum())
 
+    def first(self, count: int) -> "Moments":
+        """Those of the first coordinates."""
+        return Moments._make([*(x[:count] for x in self[:4]), *self[4:]])
+
 
 def measure(estimates: Any) -> Moments:
     """The moments of a batch of estimates, pooled over all its batch axes."""

@@ -12,11 +12,11 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._jax import trees
 from jaxuis._jax.layout import Layout
 from jaxuis._summaries.intervals import bounds
+from jaxuis._summaries.posterior import Posterior, QuantilesAndDraws
 from jaxuis._summaries.reasons import Reason, describe, in_words
 from jaxuis._summaries.text import (
     coordinate_names,
     labelled_frame,
-    number_format,
     tabulate,
     warning_lines,
 )
@@ -48,7 +48,7 @@ class Table(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summaries:
+class Summaries(Posterior):
     """What `estimate_each` and `evidence_each` return. It prints as a short table.
 
     Every array has the problems on its first axis, in the order of `labels`.
@@ -66,6 +66,7 @@ class Summaries:
     _name: str = "value"
     _notes: tuple[str, ...] = ()
     _label_names: tuple[Any, ...] = ()  # of the columns that make a label, if several
+    _posterior: QuantilesAndDraws | None = None
 
     @property
     def mean(self) -> PyTree:
@@ -74,7 +75,7 @@ class Summaries:
 
     @property
     def standard_error(self) -> PyTree:
-        """The error of `mean`: that of Monte Carlo, and any that rounding adds."""
+        """The Monte Carlo error of `mean`, with any that rounding adds."""
         return self._layout.as_result(self._table.error)
 
     @property
@@ -116,7 +117,7 @@ class Summaries:
         return (*self._notes, *describe(several.labels, several._table.reasons))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The ends of confidence intervals for the means: not of credible intervals."""
+        """The ends of the means' Monte Carlo intervals. See `credible_interval` too."""
         df = np.expand_dims(self.num_replicates - 1, -1)
         lower, upper = bounds(self._table.mean, self._table.error, level, df)
         return self._layout.as_result(lower), self._layout.as_result(upper)
@@ -124,18 +125,33 @@ class Summaries:
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each problem, indexed by label.
 
-        A coordinate x has the columns `x`, `x standard_error` and, unless it is log Z,
-        `x standard_deviation`. The last two are `is_reliable` and `reason`.
+        A coordinate x has the columns `x` and `x monte_carlo_error` for its mean and,
+        unless it is log Z, `x standard_deviation`. A quantile has such columns as
+        `x 2.5%` and `x 2.5% monte_carlo_error`. Last are `is_reliable` and `reason`.
         """
         several, columns = self._several, {}
-        table = several._table
+        table, posterior = several._table, several._posterior
         for i, name in enumerate(coordinate_names(self._layout, self._name)):
             columns[name] = table.mean[:, i]
-            columns[f"{name} standard_error"] = table.error[:, i]
+            columns[f"{name} monte_carlo_error"] = table.error[:, i]
             if not self._is_log_z:
                 columns[f"{name} standard_deviation"] = table.deviation[:, i]
+            if posterior:
+                columns |= posterior.columns(f"{name} ", i)
         columns.update(is_reliable=several.is_reliable, reason=several.reasons)
         return labelled_frame(columns, several.labels, self._label_names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data: one chain, with a dimension "problem".
+
+        Each problem's `total_variation` and `reason` are coordinates along that. Any
+        of the `warnings` is also raised as a Python warning.
+        """
+        several = self._several
+        labels = several.labels
+        if self._label_names:  # xarray would take a tuple for several labels
+            labels = np.array([", ".join(map(str, parts)) for parts in labels])
+        return several._as_arviz(self.warnings, labels, reason=several.reasons)
 
     def __len__(self) -> int:
         return len(self._several.labels)
@@ -168,16 +184,17 @@ class Summaries:
     def __repr__(self) -> str:
         several = self._several
         names = coordinate_names(self._layout, self._name)
-        rows = [["", *names[:_COORDINATES_SHOWN], ""]]
-        for one in several[:_PROBLEMS_SHOWN]:
-            pairs = zip(
-                *trees.take(one._table[:2], slice(_COORDINATES_SHOWN)), strict=True
-            )
-            cells = [
-                f"{x:{number_format(x, error)}} ± {error:.2g}" for x, error in pairs
-            ]
-            rows.append([str(one.labels), *cells, one.reasons])
-        lines = tabulate(rows)
+        shown, columns = several[:_PROBLEMS_SHOWN], slice(_COORDINATES_SHOWN)
+        rows, has_names = [], names not in (["value"], ["log Z"])
+        for one in shown:
+            mean, error, deviation = one._table[:3]
+            spread = None if self._is_log_z else deviation
+            heads, *own = one._cells(mean, error, spread, columns)
+            for i, cells in enumerate(own):
+                label, why = ("", "") if i else (str(one.labels), one.reasons)
+                rows.append([label, *[names[i]] * has_names, *cells, why])
+        top = [["", *[""] * has_names, *heads, ""]] if rows else [[""]]
+        lines = tabulate(top + rows, 1 + has_names)
         hidden = (
             (len(self) - _PROBLEMS_SHOWN, "problems"),
             (len(names) - _COORDINATES_SHOWN, "coordinates"),
@@ -203,14 +220,18 @@ class Summaries:
         """With the problems' axis, even if there is only one."""
         if self._table.mean.ndim == 2:
             return self
-        table = jax.tree.map(lambda x: np.asarray(x)[None], self._table)
+        parts = self._table, self._posterior
+        table, posterior = jax.tree.map(lambda x: np.asarray(x)[None], parts)
+        labels = np.fromiter([self.labels], object)
         return dataclasses.replace(
-            self, labels=np.fromiter([self.labels], object), _table=table
+            self, labels=labels, _table=table, _posterior=posterior
         )
 
     def _rows(self, rows: Any) -> "Summaries":
-        table = trees.take(self._table, rows)
-        return dataclasses.replace(self, labels=self.labels[rows], _table=table)
+        table, posterior = trees.take((self._table, self._posterior), rows)
+        return dataclasses.replace(
+            self, labels=self.labels[rows], _table=table, _posterior=posterior
+        )
 
     def _places(self, label: Any) -> list[int]:
         wanted = np.fromiter([label], object) if isinstance(label, tuple) else label

@@ -11,14 +11,15 @@ from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
 from jaxuis._jax.layout import Layout
+from jaxuis._optional import require
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.intervals import bounds
 from jaxuis._summaries.moments import Moments, measure, merge
+from jaxuis._summaries.posterior import Posterior, QuantilesAndDraws
 from jaxuis._summaries.text import (
     MAX_ROWS,
     coordinate_names,
     name_coordinates,
-    number_format,
     tabulate,
     warning_lines,
 )
@@ -37,7 +38,7 @@ Span = tuple[bytes, int, int]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Posterior):
     """The average of independent replicates. It prints as a table.
 
     `mean`, `standard_error` and `inefficiency` are shaped like one value, with
@@ -61,6 +62,7 @@ class Summary:
     _target_variance: np.ndarray | None = None
     _name: str = "value"
     _spans: tuple[Span, ...] = ()
+    _posterior: QuantilesAndDraws | None = None
 
     def __post_init__(self) -> None:
         outcomes.check_statuses(self._moments.statuses)
@@ -77,8 +79,14 @@ class Summary:
 
     @property
     def standard_error(self) -> PyTree:
-        """The standard error of `mean`."""
+        """The Monte Carlo error of `mean`."""
         return self._layout.as_result(self._errors)
+
+    @property
+    def standard_deviation(self) -> PyTree:
+        """From `estimate`: the spread of f under the target, as the pilot saw it."""
+        spread = self._deviations
+        return None if spread is None else self._layout.as_result(spread)
 
     @property
     def effective_samples(self) -> PyTree:
@@ -118,12 +126,13 @@ class Summary:
         return (*self._notes, *_warnings(self._moments, self._layout, self._name))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The lower and the upper end of a confidence interval for each coordinate."""
-        lower, upper = self._bounds(level)
+        """The ends of the means' Monte Carlo intervals. See `credible_interval` too."""
+        df = self.num_replicates - 1
+        lower, upper = bounds(self._moments.mean, self._errors, level, df)
         return self._layout.as_result(lower), self._layout.as_result(upper)
 
     def merge(self, other: "Summary") -> "Summary":
-        """The summary of both runs' replicates. It warns if it sees them overlap."""
+        """The means of both runs' replicates. It warns if it sees them overlap."""
         if self._layout != other._layout:
             raise ValueError(
                 f"Only summaries of one shape merge, not {self._layout} and "
@@ -166,14 +175,32 @@ class Summary:
             ),
         )
 
-    def __repr__(self) -> str:
-        columns = self._moments.mean, self._errors, *self._bounds(0.95)
-        rows = [["", "mean", "std. error", "2.5%", "97.5%"]]
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each coordinate.
+
+        It has `mean`, its `monte_carlo_error`, and any `standard_deviation`. A quantile
+        has such columns as `2.5%` and `2.5% monte_carlo_error`.
+        """
+        columns = {"mean": self._moments.mean, "monte_carlo_error": self._errors}
+        if self._deviations is not None:
+            columns["standard_deviation"] = self._deviations
+        if self._posterior:
+            columns |= self._posterior.columns("", slice(None))
         names = coordinate_names(self._layout, self._name)
-        for name, mean, error, *ends in zip(names[:MAX_ROWS], *columns, strict=False):
-            spec = number_format(mean, error)
-            lower, upper = (format(end, spec) for end in ends)
-            rows.append([name, format(mean, spec), f"{error:.2g}", lower, upper])
+        return require("pandas").DataFrame(columns, index=names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data: one chain, with `total_variation` as a coordinate.
+
+        Any of the `warnings` is also raised as a Python warning.
+        """
+        return self._as_arviz(self.warnings)
+
+    def __repr__(self) -> str:
+        columns = self._moments.mean, self._errors, self._deviations
+        names = coordinate_names(self._layout, self._name)
+        cells = self._cells(*columns, slice(MAX_ROWS))
+        rows = [[name, *row] for name, row in zip(["", *names], cells, strict=False)]
         lines = tabulate(rows)
         if len(names) > MAX_ROWS:
             lines.append(f"... and {len(names) - MAX_ROWS:,} more")
@@ -193,6 +220,11 @@ class Summary:
     @property
     def _errors(self) -> np.ndarray:
         return self._moments.spread / math.sqrt(self.num_replicates - 1 or math.nan)
+
+    @property
+    def _deviations(self) -> np.ndarray | None:
+        variance = self._target_variance
+        return None if variance is None else np.sqrt(variance)
 
     @property
     def _worth(self) -> np.ndarray:
@@ -218,9 +250,6 @@ class Summary:
         )
         return [_NOT_INDEPENDENT] if shares_keys or is_repeat else []
 
-    def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return bounds(self._moments.mean, self._errors, level, self.num_replicates - 1)
-
 
 def summarize(estimates: Any) -> Summary:
     """Average a batch of independent estimates, on the host and in float64.
@@ -241,8 +270,8 @@ def summarize(estimates: Any) -> Summary:
         >>> values = {"height": jnp.linspace(2.0, 4.0, 101)}
         >>> ones, ok = jnp.ones(101), jnp.zeros(101, int)
         >>> print(uis.summarize(uis.Estimate(values, 8 * ones, ones, ok)))
-                 mean  std. error   2.5%  97.5%
-        height  3.000       0.058  2.884  3.116
+                 mean  MC error of mean
+        height  3.000             0.058
         101 replicates, 808 weight evaluations
     """
     layout = layout_of(estimates)

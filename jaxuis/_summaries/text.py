@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -26,7 +26,10 @@ def name_labels(labels: np.ndarray, chosen: np.ndarray) -> str:
 
 def name_coordinates(layout: Layout, chosen: np.ndarray, root: str = "value") -> str:
     """Every chosen coordinate by name, with runs of neighbours as ranges."""
-    names = coordinate_names(layout, root)
+    return name_chosen(coordinate_names(layout, root), chosen)
+
+
+def name_chosen(names: Sequence[str], chosen: np.ndarray) -> str:
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     runs = [names[start:end] for start, end in edges.reshape(-1, 2)]
     return ", ".join(
@@ -35,18 +38,19 @@ def name_coordinates(layout: Layout, chosen: np.ndarray, root: str = "value") ->
     )
 
 
-def coordinate_names(layout: Layout, root: str) -> list[str]:
+def leaf_names(layout: Layout, root: str) -> list[str]:
     skeleton = jax.tree.unflatten(layout.structure, [0] * len(layout.shapes))
-    names = []
-    for (path, _), shape in zip(
-        jax.tree.leaves_with_path(skeleton), layout.shapes, strict=True
-    ):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name[:1].isidentifier() else f"{root}.{name}".rstrip(".")
-        names += [
-            name + (str(list(index)) if index else "") for index in np.ndindex(shape)
-        ]
-    return names
+    paths = (path for path, _ in jax.tree.leaves_with_path(skeleton))
+    names = (jax.tree_util.keystr(x, simple=True, separator=".") for x in paths)
+    return [x if x[:1].isidentifier() else f"{root}.{x}".rstrip(".") for x in names]
+
+
+def coordinate_names(layout: Layout, root: str) -> list[str]:
+    return [
+        name + (str(list(index)) if index else "")
+        for name, shape in zip(leaf_names(layout, root), layout.shapes, strict=True)
+        for index in np.ndindex(shape)
+    ]
 
 
 def number_format(mean: float, error: float) -> str:
@@ -69,12 +73,13 @@ def labelled_frame(
     return pandas.DataFrame(columns, index=index)
 
 
-def tabulate(rows: list[list[str]]) -> list[str]:
-    """The first column flush left, and the others flush right."""
+def tabulate(rows: list[list[str]], num_labels: int = 1) -> list[str]:
+    """The first columns flush left, and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(
-            [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
+            format(cell, f"{'<' if i < num_labels else '>'}{widths[i]}")
+            for i, cell in enumerate(row)
         ).rstrip()
         for row in rows
     ]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +11,19 @@ from jax import Array
 
 from jaxuis import proposals
 from jaxuis._blocks.draws import as_draws
-from jaxuis._blocks.records import LogDensity, Proposal, PyTree, TestFunction
+from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._folds.options import Options
 from jaxuis._folds.procedure import cross_validate
 from jaxuis._jax.closures import full_precision
 from jaxuis._jax.layout import flatten_position
 from jaxuis._many.job import Job
-from jaxuis._many.model import Model
+from jaxuis._many.model import Model, of_position_and_row
 from jaxuis._many.tables import Source, read_table
+from jaxuis._mixed.fitting import fit_model
+from jaxuis._mixed.setting import Options as FitOptions
 from jaxuis._optional import require
 from jaxuis._summaries.cross_validation import CrossValidation
+from jaxuis._summaries.likelihood_fit import LikelihoodFit
 from jaxuis._summaries.summaries import Summaries
 
 __all__ = [
@@ -30,6 +33,7 @@ __all__ = [
     "from_model",
     "from_model_each",
     "leave_one_out",
+    "maximum_likelihood",
 ]
 
 _MOMENT_DRAWS = 4096  # they give each variance to a few percent
@@ -113,26 +117,31 @@ class Posteriors:
     def estimate(
         self,
         key: Array,
-        f: TestFunction | None = None,
+        f: Callable[..., PyTree] | None = None,
         *,
         tolerance: PyTree = None,
         **options: Any,
     ) -> Summaries:
-        """`estimate_each` of the constrained and deterministic sites, or f of them."""
+        """`estimate_each` of the constrained and deterministic sites.
 
-        def value(position: PyTree, rows: PyTree, _: Array) -> PyTree:
-            sites = self._model.constrain(position, rows)
-            return sites if f is None else f(sites)
-
-        model = Model(self._model.log_density, value, self._model.start)
+        Or of `f(sites)`, or `f(sites, row)`. It also takes `quantiles` and `num_draws`.
+        """
+        own = self._model
+        model = Model(
+            own,
+            of_position_and_row(f),
+            own.start,
+            sites=lambda position, rows, _: own.sites(position, rows),
+        )
         return Job(tolerance, **options).run(key, model, self._source)
 
     def evidence(
         self, key: Array, *, tolerance: float = 0.01, **options: Any
     ) -> Summaries:
         """`evidence_each`."""
-        model = Model(self._model.log_density, None, self._model.start)
-        return Job(tolerance, **options).run(key, model, self._source)
+        model = Model(self._model, None, self._model.start)
+        job = Job(tolerance, quantiles=(), num_draws=0, **options)
+        return job.run(key, model, self._source)
 
 
 def from_model_each(
@@ -169,6 +178,63 @@ def from_model_each(
 
     table = read_table(data, groups)
     return Posteriors(read_each(model, table, groups is not None), table)
+
+
+def maximum_likelihood(
+    key: Array,
+    model: Callable[..., Any],
+    data: Any,
+    *,
+    groups: Any = None,
+    initial_params: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    fixed: Mapping[str, Any] | Sequence[str] = (),
+    names: Mapping[str, Sequence[Any]] | None = None,
+    **options: Any,
+) -> LikelihoodFit:
+    """`jaxuis.maximum_likelihood` for a model of one group.
+
+    Its `numpyro.param` sites are the shared parameters, and its latent sites are
+    integrated out. Everything that is given or reported is on the constrained scale.
+
+    Args:
+        key: A PRNG key.
+        model: Takes one group's columns, as for `from_model_each`.
+        data: A pytree of arrays with rows on the first axis, or a table.
+        groups: A label for each row, or the names of the columns that have them.
+        initial_params: Values for any of the param sites, in place of the model's own.
+        weights: A number for each row, or the name of a column.
+        fixed: The parameters to hold still, by name.
+        names: Labels for the coordinates of vectors, by the name of their site.
+        **options: The others of `jaxuis.maximum_likelihood`, such as `quantiles`.
+
+    Returns:
+        A `LikelihoodFit`, whose `params` is a dict. In `predict`, x is a dict of the
+        continuous latent sites, and the prior leaves out observed sites and factors.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     mean = numpyro.param("mean", 0.0)
+        ...     sd = numpyro.param("sd", 1.0, constraint=dist.constraints.positive)
+        ...     level = numpyro.sample("level", dist.Normal(mean, sd))
+        ...     numpyro.sample("y", dist.Normal(level), obs=y)
+        >>> data = {"y": [1.0, 2, 4, 5, 7, 8], "site": [0, 0, 1, 1, 2, 2]}
+        >>> fit = uis.integrations.numpyro.maximum_likelihood(
+        ...     jax.random.key(0), model, data, groups="site"
+        ... )
+        >>> round(float(fit.params["sd"]), 1)
+        2.3
+    """
+    require("numpyro")
+    from jaxuis.integrations._numpyro.each import read_each
+    from jaxuis.integrations._numpyro.params import read_params
+
+    chosen, table = FitOptions(**options), read_table(data, groups)
+    density = read_each(model, table, groups is not None)
+    parameters = read_params(density, initial_params or {}, fixed, names)
+    given = density, parameters, table, density.start, weights, chosen
+    return fit_model(key, *given, reports_sites=True)
 
 
 def leave_one_out(

@@ -14,7 +14,7 @@ import jaxuis as uis
 from jaxuis._engine.plan import Goal
 from jaxuis._jax import compiling, sizing
 from jaxuis._many import groups, job, programs
-from jaxuis._many.model import Model, summed
+from jaxuis._many.model import Model, Summed
 from jaxuis._many.tables import read_groups
 from problems import batches
 from tests.support import (
@@ -182,7 +182,7 @@ def test_several_devices_match_one(quick_children, monkeypatch):
 @pytest.mark.slow
 def test_every_program_lowers_for_cuda_in_chunks_that_fill_an_accelerator(monkeypatch):
     def lower_for_a_million():
-        model = Model(summed(*RAGGED.arguments[:2]), None, RAGGED.start)
+        model = Model(Summed(*RAGGED.arguments[:2]), None, RAGGED.start)
         item = (np.zeros(12, "f"),), np.int32(12)
         assert programs.Programs(model, item, 59, None).tile_size == 64
         made = programs.Programs(model, item, 10**6, None)

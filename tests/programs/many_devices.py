@@ -14,8 +14,11 @@ def report(devices, place=None):
         lambda x, y: -((y + shifts.sum() - x) ** 2) / 2,
         np.r_[np.arange(8.0), np.nan],
         0.0,
+        quantiles=0.5,
+        num_draws=2,
         devices=devices,
     )
+    np.testing.assert_allclose(found.quantiles[:, 0], found.mean, atol=0.03)
     assert list(found.reasons) == [""] * 8 + ["missing data"]
     return found.mean[:8].tolist()
 

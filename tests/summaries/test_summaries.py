@@ -62,11 +62,10 @@ def test_a_mask_picks_several_and_one_keeps_its_own_warning():
 
 def test_it_prints_a_short_table_with_counts_by_reason():
     lines = repr(GENES).splitlines()
-    assert lines[0].split() == ["a", "b[0]", "b[1]"]
-    assert (
-        lines[2].split()[:4] == ["b", "1.000", "±", "0.01"] and "improper" in lines[2]
-    )
-    assert lines[7:9] == [
+    assert lines[0].split(None, 2) == ["mean", "sd", "MC error of mean"]
+    assert lines[4].split() == ["b", "a", "1.000", "2.00", "0.01", "improper"]
+    assert lines[5].split() == ["b[0]", "1.250", "2.00", "0.01"]
+    assert lines[19:21] == [
         "... and 2 more problems",
         "5 of 8 reliable; 1 rounding; 2 improper",
     ]
@@ -89,7 +88,7 @@ def test_a_pickle_is_whole_and_names_only_lasting_modules():
 @pytest.mark.slow
 def test_it_becomes_a_dataframe_and_a_forest_plot():
     table = GENES.to_dataframe()
-    assert table.loc["e", ["b[1]", "b[1] standard_error", "reason"]].tolist() == [
+    assert table.loc["e", ["b[1]", "b[1] monte_carlo_error", "reason"]].tolist() == [
         4.5,
         0.01,
         "rounding",

@@ -49,16 +49,29 @@ class GroupModel:
     row_axes: dict[str, int] = dataclasses.field(default_factory=dict)
     outputs: frozenset[str] | None = None
 
-    def log_density(self, position: Position, rows: PyTree, is_real: Array) -> Array:
+    def __call__(
+        self, position: Position, rows: PyTree, is_real: Array, params: Any = None
+    ) -> Array:
+        """The log density. Without `params`, param sites keep their first values."""
         run = _WithoutPadding(
             functools.partial(self.model, rows), self.row_axes, is_real
         )
-        return with_other_run(self.example, run)(position)
+        return with_other_run(self.example, run, params)(position)
 
-    def constrain(self, position: Position, rows: PyTree) -> dict[str, Array]:
+    def prior(self, position: Position, rows: PyTree, params: Any) -> Array:
+        """The same without the observed sites and the factors."""
+        run = handlers.block(functools.partial(self.model, rows), is_observed)
+        return with_other_run(self.example, run, params)(position)
+
+    def sites(self, position: Position, rows: PyTree, params: Any = None) -> Position:
+        """The constrained and the deterministic ones."""
         run = functools.partial(self.model, rows)
-        sites = with_other_run(self.example, run).constrain(position)
+        sites = with_other_run(self.example, run, params).constrain(position)
         return {name: x for name, x in sites.items() if name in (self.outputs or sites)}
+
+    def latent_sites(self, position: Position, rows: PyTree, params: Any) -> Position:
+        sites = self.sites(position, rows, params)
+        return {name: sites[name] for name in self.example.shapes}
 
 
 class _WithoutPadding(numpyro.primitives.Messenger):
@@ -104,7 +117,7 @@ def read_each(
     found = GroupModel(on_rows, example, start)
     if np.ptp(groups.sizes):
         found = _with_row_sites(found, groups)
-        check_padding(found.log_density, found.constrain, start, groups)
+        check_padding(found, found.sites, start, groups)
     return found
 
 

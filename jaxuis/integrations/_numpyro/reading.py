@@ -106,12 +106,16 @@ def batch_shape_of(site: dict[str, Any]) -> tuple[int, ...]:
     return jnp.broadcast_shapes(_batch_of_value(site), tuple(site["fn"].batch_shape))
 
 
-def with_other_run(model: Model, run: Callable[[], Any]) -> Model:
+def with_other_run(
+    model: Model, run: Callable[[], Any], params: dict[str, Any] | None = None
+) -> Model:
     """The same model on other data, which must leave its sites as they are."""
     fixed = model.run.fn.data  # type: ignore[attr-defined]
 
     def first_value(site: dict[str, Any]) -> Any:
         """None for a `param` that follows from the data, and so is each group's own."""
+        if params and site["type"] == "param":
+            return params[site["name"]]
         initial = site["args"][0] if site.get("args") else None
         is_own = callable(initial) or trees.is_traced(initial)
         return None if is_own else fixed.get(site["name"])
