@@ -90,11 +90,8 @@ def test_the_bound_is_that_of_the_meeting_times(steps):
     log_zs = np.repeat(np.log(TARGET_MASSES / counts), counts)
     excess = np.maximum(times - 1 - steps, 0)
     bound = draws.total_variation(jnp.array(log_zs), steps)
-    if steps:
-        assert_unbiased(excess, bound)
-        assert_biased(excess, draws.total_variation(jnp.array(log_zs), steps + 1))
-    else:
-        assert excess.mean() > 1 and bound == 1
+    assert_unbiased(excess, bound)
+    assert_biased(excess, draws.total_variation(jnp.array(log_zs), steps + 1))
 
 
 def test_the_bound_is_never_finer_than_its_sample_and_shows_a_bad_weight():

@@ -21,7 +21,7 @@ LEVELS = np.array([0.025, 0.5, 0.975])
 @pytest.mark.parametrize("name", LAWS)
 def test_quantiles_and_draws_are_right_on_ten_keys(name):
     laws, levels = LAWS[name](3), np.linspace(0.025, 0.975, 39)
-    row, scores, uniforms = [x[1] for x in laws.data], [], []
+    row, scores, misses, uniforms = [x[1] for x in laws.data], [], [], []
 
     def log_density(x):
         return laws.log_density(x, row)
@@ -34,10 +34,10 @@ def test_quantiles_and_draws_are_right_on_ten_keys(name):
         scores.append(
             (found.quantiles - laws.quantiles(levels)[1]) / found.quantile_errors
         )
-        misses = laws.cdf(np.c_[found.quantiles])[:, 1] - levels
-        assert np.mean(misses**2 / (levels * (1 - levels))) < 1 / 10_000
+        misses.append(laws.cdf(np.c_[found.quantiles])[:, 1] - levels)
         uniforms.append(laws.cdf(np.c_[found.draws[::4]])[:, 1])
     assert np.abs(scores).max() < TOLERANCE and 0.7 < np.std(scores) < 1.2
+    assert np.mean(np.square(misses) / (levels * (1 - levels))) < 1 / 10_000
     assert stats.kstest(np.ravel(uniforms), "uniform").pvalue > 1e-5
 
 

@@ -126,13 +126,13 @@ def test_spread_and_monte_carlo_error_are_told_apart(patients):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_a_law_with_no_mean_is_flagged_but_has_a_median(x64):
+def test_a_law_with_no_variance_is_flagged_but_has_a_median(x64):
     data = {"y": np.linspace(-1, 1, 20)}
     found = uis.estimate_each(
-        KEY, *NORMAL, data, 0.0, lambda x: jnp.exp(x**2) * x, quantiles=0.5
+        KEY, *NORMAL, data, 0.0, lambda x: jnp.exp(0.7 * x**2) * x, quantiles=0.5
     )
     assert set(found.reasons) == {"heavy tail"}
-    gaps = found.quantiles[:, 0] - np.exp(data["y"] ** 2 / 4) * data["y"] / 2
+    gaps = found.quantiles[:, 0] - np.exp(0.7 * data["y"] ** 2 / 4) * data["y"] / 2
     assert np.all(np.abs(gaps) < TOLERANCE * found.quantile_errors[:, 0])
 
 

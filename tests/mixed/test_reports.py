@@ -21,10 +21,11 @@ formulaic, pandas, plt = map(lazy, ("formulaic", "pandas", "matplotlib.pyplot"))
 
 
 def simulated():
+    """The slopes differ too, so the model is wrong, and the sandwich differs."""
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(80), rng.integers(2, 9, 80))
     fixed = mixed.with_intercept(rng.normal(size=len(groups)))
-    logits = fixed @ [-0.5, 1] + rng.normal(0, 1.5, 80)[groups]
+    logits = np.sum(fixed * rng.normal([-0.5, 1], 2, (80, 2))[groups], axis=1)
     response = logits > rng.logistic(size=len(groups))
     return mixed.logistic(fixed, fixed[:, :1], response, groups, None)
 
@@ -198,7 +199,7 @@ def test_a_formula_gives_the_design_and_the_names_and_one_parameter_is_fixed():
 
 @pytest.mark.exhaustive
 def test_a_variance_of_zero_still_has_an_upper_end_and_changed_data_are_noticed():
-    y = np.tile([-1.0, 1, 0.5, -0.5], 30)
+    y = np.tile([-1.0, 1, 0.5, -0.5], 30) + np.linspace(0, 0.1, 120)
 
     def log_likelihood(z, y, params):
         return norm.logpdf(y, params["mean"] + jnp.exp(params["log_sd"]) * z)

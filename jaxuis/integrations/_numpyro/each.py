@@ -60,7 +60,7 @@ class GroupModel:
 
     def prior(self, position: Position, rows: PyTree, params: Any) -> Array:
         """The same without the observed sites and the factors."""
-        run = handlers.block(functools.partial(self.model, rows), is_observed)
+        run = handlers.block(functools.partial(self.model, rows), _is_data)
         return with_other_run(self.example, run, params)(position)
 
     def sites(self, position: Position, rows: PyTree, params: Any = None) -> Position:
@@ -121,6 +121,11 @@ def read_each(
     return found
 
 
+def _is_data(site: dict[str, Any]) -> bool:
+    """Whether it is observed, and is the user's own."""
+    return is_observed(site) and OURS not in site["name"]
+
+
 def _sites(on_rows: Callable[[PyTree], Any], rows: PyTree) -> dict[str, Any]:
     return sites_of(functools.partial(on_rows, rows), num_samples=1)
 
@@ -162,7 +167,7 @@ def _refuse_unsuitable_sites(model: Model) -> None:
                 "would have parameters of its own. Leave out the missing rows and pass "
                 "groups, or mask the observed site's law with .mask()."
             )
-    if not any(is_observed(site) and OURS not in name for name, site in trace.items()):
+    if not any(map(_is_data, trace.values())):
         raise ValueError(
             f"Nothing is observed: the sites {latent} are all latent, so the result "
             "would be the prior. Name the table's columns like the model's arguments, "
