@@ -14,7 +14,7 @@ GROUPS = {
         "gradient_speed": 9,
         "quasi": 7,
         "filters": 3,
-        "many": 15,
+        "many": 35,
         "device": 7,
     },
     "comparisons": {
@@ -28,7 +28,7 @@ GROUPS = {
         "marginal": 7,
         "cross_validation": 10,
     },
-    "reliability": {"coverage": 18, "reach": 32, "verdicts": 12, "modes": 2},
+    "reliability": {"coverage": 18, "reach": 32, "verdicts": 15, "modes": 2},
 }
 FOLDERS = {name: folder for folder, names in GROUPS.items() for name in names}
 

@@ -8,6 +8,9 @@ import numpy as np
 import jaxuis as uis
 from benchmarks import harness
 from problems.batches import BATCHES
+from problems.laws import LAWS
+
+LEVELS = np.array([0.025, 0.5, 0.975])
 
 
 def rows_of(name, count, keys):
@@ -38,18 +41,43 @@ def rows_of(name, count, keys):
         }
 
 
+def quantile_row(name, count, keys):
+    laws = LAWS[name](count)
+    exact, errors, misses, flagged = laws.quantiles(LEVELS), [], [], []
+    for key in keys:
+        found = uis.estimate_each(key, *laws.arguments, quantiles=LEVELS)
+        is_reliable = found.is_reliable
+        errors.append(
+            abs((found.quantiles - exact) / found.quantile_errors)[is_reliable]
+        )
+        misses.append((laws.cdf(found.quantiles.T).T - LEVELS)[is_reliable])
+        flagged.append(np.mean(~is_reliable))
+    covered = np.mean(np.vstack(errors) < 1.96, axis=0)
+    worth = LEVELS * (1 - LEVELS) / np.mean(np.vstack(misses) ** 2, axis=0)
+    return {
+        "laws": name,
+        "largest error, in standard errors": np.vstack(errors).max(),
+        "covered": f"{covered.min():.1%} to {covered.max():.1%}",
+        "exact draws that the worst level is worth": worth.min(),
+        "most flagged": f"{max(flagged):.1%}",
+    }
+
+
 def main():
-    parser = harness.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=BATCHES, default=list(BATCHES))
+    parser, names = harness.parser(__doc__), [*BATCHES, "quantiles"]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     options = parser.parse_args()
     count, num_keys = (10, 1) if options.quick else (1000, 10)
     keys, rows = jax.random.split(jax.random.key(options.seed), num_keys), []
-    for name in harness.progress(
-        options.only[: 3 if options.quick else None], "batches"
-    ):
+    batches = [name for name in options.only if name in BATCHES]
+    for name in harness.progress(batches[: 3 if options.quick else None], "batches"):
         with harness.unless_absent(name):
             rows += rows_of(name, count, keys)
-    harness.report("verdicts", options, {f"{count} problems, {num_keys} keys": rows})
+    tables = {f"{count} problems, {num_keys} keys": rows} if rows else {}
+    if "quantiles" in options.only:
+        laws = [*LAWS][: 1 if options.quick else None]
+        tables["quantiles"] = [quantile_row(name, count, keys) for name in laws]
+    harness.report("verdicts", options, tables)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ WARM_UP = 300
 # The most doublings of a path, and the acceptance rate to adapt to. Under vmap every
 # chain waits for the longest path, so short ones are tried as well as the first.
 SETTINGS = [(4, 0.8), (3, 0.65), (2, 0.65), (2, 0.5), (1, 0.65)]
+LEVELS = 0.025, 0.5, 0.975
 
 
 class Nuts:
@@ -91,8 +92,8 @@ def effective_draws(draws):
     return count / times.max(axis=1)
 
 
-def ours(batch, key):
-    return uis.estimate_each(key, *batch.arguments, groups=batch.groups)
+def ours(batch, key, **options):
+    return uis.estimate_each(key, *batch.arguments, groups=batch.groups, **options)
 
 
 def against_nuts(key, quick):
@@ -129,7 +130,7 @@ def against_nuts(key, quick):
 
 def cold_start(key, quick):
     """Seconds for all the genes in a new process, after imports; a median of three."""
-    count, tasks = 8 if quick else 6830, ["cold_ours", "cold_nuts 4", "cold_nuts 2"]
+    count, tasks = 8 if quick else 6830, ["cold_ours 0", "cold_nuts 4", "cold_nuts 2"]
     rounds = [[fresh(task, count) for task in tasks] for _ in range(1 if quick else 3)]
     names = (
         "estimate_each, whole job",
@@ -142,12 +143,46 @@ def cold_start(key, quick):
 def scaling(key, quick):
     """The separated batch in a new process, with compilation."""
     for count in [8] if quick else [10**4, 10**5, 10**6]:
-        yield {"problems": count, **fresh("scale", count)}
+        yield {"problems": count, **fresh("scale 0", count)}
 
 
-def cold_ours(count):
-    batch = BATCHES["genes"](count)
-    return harness.timed(lambda: ours(batch, jax.random.key(0)))[0]
+def quantiles(key, quick):
+    """Seconds for 6,830 problems, with three quantiles or 1,000 draws beside the means."""
+    count, repeats = (8, 1) if quick else (6830, 3)
+    asked = {
+        "means": {},
+        "quantiles": {"quantiles": LEVELS},
+        "draws": {"num_draws": 1000},
+    }
+    for name in ["genes", "separated", "meta_analyses"][: 1 if quick else None]:
+        batch, row = BATCHES[name](count), {"batch": name}
+        for what, options in asked.items():
+            call = functools.partial(ours, batch, key, **options)
+            row[f"replicates for {what}"] = call().num_replicates.mean()
+            times = [
+                harness.timed(call)[0] for _ in range(1 if what == "draws" else repeats)
+            ]
+            row[what] = np.median(times)
+        yield row
+    cold = [fresh(f"cold_ours {n}", count) for _ in range(repeats) for n in (0, 3)]
+    means, both = np.median(np.reshape(cold, (-1, 2)), axis=0)
+    blank = dict.fromkeys(row, "")
+    yield blank | {
+        "batch": "genes, in a new process",
+        "means": means,
+        "quantiles": both,
+    }
+
+
+def scaling_with_quantiles(key, quick):
+    """The separated batch with three quantiles, in a new process."""
+    for count in [8] if quick else [10**4, 10**6]:
+        yield {"problems": count, **fresh("scale 3", count)}
+
+
+def cold_ours(num_levels, count):
+    batch, levels = BATCHES["genes"](count), LEVELS[:num_levels]
+    return harness.timed(lambda: ours(batch, jax.random.key(0), quantiles=levels))[0]
 
 
 def cold_nuts(doublings, count):
@@ -157,7 +192,7 @@ def cold_nuts(doublings, count):
     return time.perf_counter() - started
 
 
-def scale(count):
+def scale(num_levels, count):
     batch, programs = BATCHES["separated"](count), []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: programs.append(
@@ -166,7 +201,9 @@ def scale(count):
     )
     arguments, groups = batch.arguments, batch.groups
     seconds, found = harness.timed(
-        lambda: uis.estimate_each(jax.random.key(0), *arguments, groups=groups)
+        lambda: uis.estimate_each(
+            jax.random.key(0), *arguments, groups=groups, quantiles=LEVELS[:num_levels]
+        )
     )
     return {
         "seconds": seconds,
@@ -188,7 +225,7 @@ def run_task():
 
 
 def main():
-    sections = against_nuts, cold_start, scaling
+    sections = against_nuts, cold_start, scaling, quantiles, scaling_with_quantiles
     harness.report_sections("many", __doc__, sections)
 
 

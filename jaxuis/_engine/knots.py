@@ -26,10 +26,12 @@ class Knots(NamedTuple):
 
     Attributes:
         smooth: The share of the mass since the last knot that is no atom at this one.
+        spacing: If the knot is an atom, its distance from the next lower value.
     """
 
     values: Any
     smooth: Any
+    spacing: Any
 
 
 class Chances(NamedTuple):
@@ -64,11 +66,16 @@ def place_knots(values: Array, shares: Array, levels: Array) -> tuple[Knots, Arr
         steps = jnp.minimum(widths, 1)[:, None] * _PLACES.astype(shares.dtype)[None]
         found = rank_of(jax.nn.sigmoid(logits + steps))
         own = found[:, 1:]
-        atoms = masses[own] * ((own > 0) & (ordered[own] == ordered[own - 1]))
-        cells = jnp.maximum(jnp.diff(totals[found]), atoms)
+        before = jnp.searchsorted(ordered, ordered[own]) - 1
+        is_tied = own - before > 1
+        atoms, cells = masses[own] * is_tied, jnp.diff(totals[found])
         smooth = jnp.where(atoms > 0.99 * cells, 0, 1 - atoms / cells)
-        knots = _in_order(ordered[own]).view(values.dtype)
-        return Knots(knots, jnp.where(atoms > 0, smooth, 1)), terms
+        knots, lower = (
+            _in_order(ordered[x]).view(values.dtype) for x in (own, before.clip(0))
+        )
+        # A few draws can be equal by chance, where floats are coarse.
+        smooth = jnp.where(atoms > cells / 4, smooth, 1)
+        return Knots(knots, smooth, jnp.where(is_tied, knots - lower, 0)), terms
 
     return jax.vmap(of_coordinate, out_axes=1)(values)
 

@@ -14,27 +14,23 @@ from scipy import special
 from jaxuis._engine.knots import PROMISED_DRAWS, Chances, Knots
 
 _FURTHEST = 2  # a quantile may lie this many cells beyond the outer knots
+_DRAWS_IN_A_CELL = 10  # those of a pilot, or more
 _SLACK = 1.5  # a short run's variance can be this many times too large by chance
 
 
 class Quantiles(NamedTuple):
-    """With the level and the coordinate as their last axes.
-
-    Attributes:
-        is_near: Whether the knots were near enough to find it.
-        is_precise: Whether it is also as good as that of `PROMISED_DRAWS` draws.
-    """
+    """NaN if the knots were too far off. A precise one is worth `PROMISED_DRAWS`."""
 
     value: np.ndarray
     error: np.ndarray
-    is_near: np.ndarray
     is_precise: np.ndarray
 
 
 @np.errstate(all="ignore")
 def invert(levels: np.ndarray, knots: Knots, chances: Chances) -> Quantiles:
     """The error is that of the chances, carried over, and that of the interpolation."""
-    levels = levels[:, None, None]
+    levels, eps = levels[:, None, None], np.finfo(knots.values.dtype).eps / 2
+    knots = Knots(*(x.astype(float) for x in knots))
     curve = _Curve.through(knots, chances.mean, np.minimum(levels, 1 - levels) / 100)
     value, cell = curve.quantile(levels), curve.cell_of(levels)
     (low, high), (first, last) = (_ends(x, cell) for x in (curve.cdf, chances.variance))
@@ -44,19 +40,28 @@ def invert(levels: np.ndarray, knots: Knots, chances: Chances) -> Quantiles:
     place = np.clip(np.nan_to_num(place), -_FURTHEST, 1 + _FURTHEST)
 
     variance = (1 - place) ** 2 * first + place**2 * last
-    variance += 2 * place * (1 - place) * _ends(chances.covariance, cell)[0]
-    margin = 2 * np.sqrt(np.maximum(variance, 0))
+    shared = 2 * place * (1 - place) * _ends(chances.covariance, cell)[0]
+    # Mirrored draws can make the two errors cancel, except at events too rare to see.
+    variance = np.maximum(variance + shared, variance / 8)
+    # Only the pilot has seen how much of a cell's mass is in an atom.
+    smooth = _ends(knots.smooth, cell)[1]
+    of_atom = (high - low) ** 2 * smooth * (1 - smooth) / _DRAWS_IN_A_CELL
+    margin = 2 * np.sqrt(np.maximum(variance, 0) + of_atom)
     below, above = (curve.quantile(levels + x) for x in (-margin, margin))
     sampling = np.maximum(value - below, above - value) / 2
     # At worst the cell holds a gap between two modes, which could be at any chance.
     width = np.take_along_axis(curve.widths, cell, -1)
     between = curve.roughness * width * np.sqrt(abs(place * (1 - place)))
+    # Where f is a count, a cell may hold steps that the interpolation passes over.
+    steps = knots.spacing.min(axis=-1, keepdims=True) * (smooth > 0)
+    between = np.hypot(between, steps / 2)
 
     is_precise = variance * PROMISED_DRAWS <= _SLACK * levels * (1 - levels)
     is_precise = is_near & (is_precise | (sampling == 0))
-    found = value, np.hypot(sampling, between)
-    value, error = (np.where(np.isnan(low), np.nan, x)[..., 0] for x in found)
-    return Quantiles(value, error, is_near[..., 0], is_precise[..., 0])
+    found = value, np.sqrt(sampling**2 + between**2 + (eps * value) ** 2)
+    is_found = is_near & ~np.isnan(low)
+    value, error = (np.where(is_found, x, np.nan)[..., 0] for x in found)
+    return Quantiles(value, error, is_precise[..., 0])
 
 
 class _Curve(NamedTuple):
@@ -95,7 +100,7 @@ class _Curve(NamedTuple):
     def quantile(self, chance: np.ndarray) -> np.ndarray:
         chance, cell = np.clip(chance, self.least, 1 - self.least), self.cell_of(chance)
         (low, high), (first, last), (before, smooth) = (
-            _ends(x, cell) for x in (self.cdf, *self.knots)
+            _ends(x, cell) for x in (self.cdf, *self.knots[:2])
         )
         # An atom at the last knot takes the top of the cell's mass.
         part, whole = (

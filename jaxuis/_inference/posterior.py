@@ -80,16 +80,15 @@ class Indicators(NamedTuple):
         own, of_sums = variance[..., :count], variance[..., count:]
         covariance = (of_sums - own[..., 1:] - own[..., :-1]) / 2
         covariance = np.dstack([covariance, covariance[..., :1]])
-        knots = Knots(*(x.astype(float) for x in self.knots))
-        found = invert(self.levels, knots, Chances(mean[..., :count], own, covariance))
-        last_digit = np.spacing(abs(found.value).astype(self.knots.values.dtype))
+        chances = Chances(mean[..., :count], own, covariance)
+        found = invert(self.levels, self.knots, chances)
         posterior = dataclasses.replace(
             _blank(size, tuple(self.levels.tolist())),
             quantiles=found.value,
-            errors=np.hypot(found.error, last_digit * (found.error > 0)),
+            errors=found.error,
         )
         notes = summary._notes
-        if (is_far := np.asarray(~found.is_near.all(axis=0))).any():
+        if (is_far := np.asarray(np.isnan(found.value).any(axis=0))).any():
             notes += (_TOO_FAR.format(name_coordinates(pilot.layout, is_far)),)
         return dataclasses.replace(
             summary,
@@ -125,7 +124,7 @@ def with_draws(
 
 
 _TOO_FAR = (
-    "A quantile of {} lies too far beyond the pilot's draws, so it cannot be trusted. "
+    "A quantile of {} lies too far beyond the pilot's draws, so it is NaN. "
     "Ask for a level further from 0 and 1, or use a wider proposal."
 )
 _SLOW = (

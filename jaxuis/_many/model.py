@@ -1,6 +1,7 @@
 """A user's prior, likelihood and f, as one function of a group's padded rows."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -65,10 +66,18 @@ def of_position_and_row(f: Callable[..., PyTree] | None) -> OfRow:
     try:
         inspect.signature(f).bind(None)
     except TypeError:
-        return f
+        return functools.partial(_with_a_row, f)
     except ValueError:  # a built-in function has no signature
         pass
     return lambda x, row: f(x)
+
+
+def _with_a_row(f: OfRow, x: PyTree, row: PyTree) -> PyTree:
+    try:
+        return f(x, row)
+    except IndexError as error:
+        error.add_note("f(x, row) gets one row, with no axis for the group's rows.")
+        raise
 
 
 class Model:

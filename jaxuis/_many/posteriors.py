@@ -24,7 +24,7 @@ def with_quantiles(
     levels = np.array(found.levels)
     chances = chances._replace(mean=chances.mean + levels[:, None, None])
     quantiles = invert(levels, knots, chances)
-    errors = np.hypot(quantiles.error, rounding[:, None] * (quantiles.error > 0))
+    errors = np.hypot(quantiles.error, rounding[:, None])
     reasons = np.where(quantiles.is_precise.all(axis=(1, 2)), 0, Reason.IMPRECISE)
     return dataclasses.replace(found, quantiles=quantiles.value, errors=errors), reasons
 

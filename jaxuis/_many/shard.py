@@ -252,7 +252,7 @@ class Shard:
             self.programs.form, origin, pilot, plan, runs, rounding, goal
         )
         if goal.levels:
-            knots = jax.tree.map(_widened, trial.fetch(prepared.knots))
+            knots = trial.fetch(prepared.knots)
             rounded = origin.unit * np.hypot(rounding.error, rounding.noise)
             posterior, reasons = with_quantiles(posterior, knots, runs.chances, rounded)
             found = found._replace(reason=first_of(found.reason, reasons))

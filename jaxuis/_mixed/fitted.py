@@ -15,6 +15,7 @@ from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model, of_position_and_row
 from jaxuis._marginal.marginal import Marginal, lay_out
 from jaxuis._mixed.model import MixedModel
+from jaxuis._mixed.parameters import pseudo_inverse
 from jaxuis._mixed.prediction import predict
 from jaxuis._mixed.profile_interval import profile_interval
 from jaxuis._mixed.setting import Setting, passing_over_groups
@@ -67,9 +68,11 @@ class FittedModel:
         fn: Callable[..., PyTree],
         data: Any,
         groups: Any,
-        estimates: tuple[np.ndarray, np.ndarray],
+        covariance: np.ndarray,
         notes: tuple[str, ...],
     ) -> Prediction:
+        inverse = pseudo_inverse(self.setting.parameters.on_host(self.free)[1])
+        estimates = self.free, inverse @ covariance @ inverse.T
         with self._again() as (_, known):
             found = predict(key, self.setting, known, estimates, fn, data, groups)
         return dataclasses.replace(found, _notes=notes)

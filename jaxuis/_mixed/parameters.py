@@ -145,6 +145,12 @@ class Parameters:
         ]
 
 
+def pseudo_inverse(jacobian: np.ndarray) -> np.ndarray:
+    """A column counts even if it is tiny, as it is near a bound."""
+    sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
+    return np.linalg.pinv(jacobian / sizes) / sizes[:, None]
+
+
 def _with_labels(layout: Layout, given: Any) -> list[str]:
     """The name of each coordinate."""
     names, leaves = coordinate_names(layout, "params"), leaf_names(layout, "params")

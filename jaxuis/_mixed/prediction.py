@@ -8,29 +8,23 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree
-from jaxuis._engine.mixtures import Draws
 from jaxuis._jax import checks, trees
-from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.compiling import QUICK_TO_COMPILE, threaded_program
-from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.layout import flatten_position
-from jaxuis._jax.memory import map_in_memory
 from jaxuis._many.groups import Groups, with_every_column
 from jaxuis._many.model import Model
-from jaxuis._many.programs import Programs, Tile
+from jaxuis._many.programs import Programs
 from jaxuis._many.reading import columns_read
 from jaxuis._many.shard import Shard, Trial
 from jaxuis._many.tables import Source, read_table
 from jaxuis._mixed.setting import Setting
+from jaxuis._mixed.slopes import slopes
 from jaxuis._runs.workers import Workers
-from jaxuis._summaries.estimates import carried_over
 from jaxuis._summaries.prediction import Prediction
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.summaries import Summaries
@@ -45,7 +39,7 @@ def predict(
     data: Any,
     groups: Any,
 ) -> Prediction:
-    """`estimates` is the user's parameters as a vector, and their covariance."""
+    """`estimates` is the free coordinates, and their covariance."""
     key, source = checks.check_key(key), read_table(data, None)
     owners = np.full(len(source.sorting.order), -1)
     if groups is not None:
@@ -57,10 +51,11 @@ def predict(
 
     kinds = {x: np.isin(owners, some) for x, some in known.by_width().items()}
     table = variances = None
+    basis = _factor(estimates[1])
     for width, is_chosen in ({0: owners < 0} | kinds).items():
         if (chosen := np.flatnonzero(is_chosen)).size:
             model = predictor.model(width)
-            found, more = _solve(key, setting, model, problems, chosen, estimates[1])
+            found, more = _solve(key, setting, model, problems, chosen, basis)
             if table is None:
                 table, variances = found._table, more
             trees.put_rows(
@@ -84,12 +79,12 @@ class _Predictor:
         fn: Callable[..., Any],
     ) -> None:
         self.density, self.setting, self.fn = setting.density, setting, fn
-        self.known, self.layout = known, setting.parameters.layout
+        self.known, self.parameters = known, setting.parameters
         self.flat = params.astype(jnp.result_type(float))
         start, layout = flatten_position(setting.initial_position)
         self.example = (
             layout.unflatten(start),
-            self.layout.unflatten(jnp.array(self.flat)),
+            self.parameters(jnp.array(self.flat)),
         )
 
     @functools.cached_property
@@ -120,7 +115,7 @@ class _Predictor:
         def given(item: PyTree, flat: Array, old: PyTree) -> tuple[PyTree, ...]:
             (row, first, size), params = (
                 trees.take(item, 0),
-                self.layout.unflatten(flat),
+                self.parameters(flat),
             )
             if not width:
                 return row, self._for_prior(row), None, params
@@ -183,23 +178,20 @@ def _solve(
     model: Model,
     problems: Source,
     chosen: np.ndarray,
-    covariance: np.ndarray,
+    basis: np.ndarray,
 ) -> tuple[Summaries, np.ndarray]:
     """The means, and the variances that the parameters give them."""
-    parts = []
+    parts, basis = [], basis.astype(model.start.dtype)
 
     @functools.cache
     def slopes_of(programs: Programs) -> Callable[..., Array]:
         options: dict[str, Any] = {"identity": None, "effort": QUICK_TO_COMPILE}
-        return threaded_program(_slopes, programs.traced, **options)
+        return threaded_program(slopes, programs.code, **options)
 
     def visit(shard: Shard, trial: Trial) -> None:
-        slopes = trial.fetch(
-            slopes_of(shard.programs)(trial.tile, trial.prepared.draws)
-        )
-        each = carried_over(slopes.astype(float), covariance, np.diag(covariance))[0]
-        numbers = shard.numbers[trial.members[trial.is_final]]
-        parts.append((numbers, np.diagonal(each, axis1=1, axis2=2)))
+        found = slopes_of(shard.programs)(trial.tile, trial.prepared.draws, basis)
+        own = np.sum(trial.fetch(found).astype(float) ** 2, axis=2)
+        parts.append((shard.numbers[trial.members[trial.is_final]], own))
 
     found = setting.options.job().run(key, model, problems, chosen, visit)
     variances = np.zeros_like(found._table.mean)
@@ -208,24 +200,10 @@ def _solve(
     return found, Workers(setting.options.devices).gather(variances)
 
 
-def _slopes(evaluate: Closure, tile: Tile, draws: Draws) -> Array:
-    """For each problem, the Jacobian of its weighted average in the parameters."""
-    flat, old = tile.shared
-
-    def average(flat: Array, item: PyTree, draws: Draws) -> Array:
-        # A gradient may be NaN where there is next to no weight.
-        is_live = weights.normalize(draws.log_weights) > jnp.finfo(flat.dtype).eps
-        heaviest = draws.points[:, jnp.argmax(draws.log_weights), None]
-        points = jnp.where(is_live[None], draws.points, heaviest).T
-        at = hoist(lambda x: evaluate((x, item, (flat, old))), points[0])
-        logs, values = map_in_memory(at, points)
-        shares = weights.normalize(jnp.where(is_live, logs - draws.log_q, -jnp.inf))
-        return trees.matmul(shares, values - jax.lax.stop_gradient(values[:1]))
-
-    def by(jacobian: Callable[..., Any]) -> Array:
-        return jax.vmap(jacobian(average), (None, 0, 0))(flat, tile.items, draws)
-
-    try:
-        return hoist(lambda: by(jax.jacrev))()
-    except DERIVATIVE_ERRORS:  # a `while_loop` has a derivative only in forward mode
-        return by(jax.jacfwd)
+def _factor(covariance: np.ndarray) -> np.ndarray:
+    """A square root, which a singular sandwich has too. NaN if an error is NaN."""
+    if not np.isfinite(covariance).all():
+        return np.full((len(covariance), 1), np.nan)
+    scales = np.sqrt(np.diag(covariance))[:, None] + 1e-150
+    values, vectors = np.linalg.eigh(covariance / scales / scales.T)
+    return scales * vectors * np.sqrt(np.maximum(values, 0))

@@ -8,6 +8,7 @@ from jaxuis._mixed import verdict
 from jaxuis._mixed.fitted import FittedModel, digest_with_weights
 from jaxuis._mixed.last_step import End
 from jaxuis._mixed.objective import Objective
+from jaxuis._mixed.parameters import pseudo_inverse
 from jaxuis._mixed.procedure import Procedure
 from jaxuis._mixed.setting import Setting
 from jaxuis._summaries.estimates import carried_over
@@ -48,7 +49,8 @@ def as_fit(
     reported, errors = carried_over(
         jacobian, covariance, errors * np.linalg.norm(basis, axis=1)
     )
-    scores = np.where(parameters.is_fixed, np.nan, terms[:, 1:] @ _inverse(jacobian))
+    scores = terms[:, 1:] @ pseudo_inverse(jacobian)
+    scores[:, parameters.is_fixed] = np.nan
     most = int(point.laws.num_components.max())
     return LikelihoodFit(
         reported,
@@ -69,12 +71,6 @@ def as_fit(
         _terms=np.column_stack([terms[:, 0], scores]),
         _weights=setting.weights,
     )
-
-
-def _inverse(jacobian: np.ndarray) -> np.ndarray:
-    """The pseudo-inverse. A column counts even if it is tiny, as near a bound."""
-    sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
-    return np.linalg.pinv(jacobian / sizes) / sizes[:, None]
 
 
 def _groups_at_the_end(objective: Objective, end: End) -> tuple[Table, np.ndarray]:

@@ -171,5 +171,5 @@ def carried_over(
     jacobian = np.where(variances == 0, 0, jacobian)
     is_lost = np.any((jacobian != 0) & np.isnan(variances), axis=-1, keepdims=True)
     jacobian = np.where(is_lost, np.nan, jacobian)
-    found = jacobian @ np.nan_to_num(covariance) @ jacobian.mT
+    found = jacobian @ np.nan_to_num(covariance) @ jacobian.T
     return found, abs(jacobian) @ np.nan_to_num(errors)

@@ -185,10 +185,8 @@ class LikelihoodFit(Estimates):
             data: A table or a pytree of arrays, with the columns that `fn` reads.
             groups: A label for each row, or the names of the columns that have them.
         """
-        estimates = self._params, self.covariance
-        return self._with_model().predict(
-            key, fn, data, groups, estimates, self.warnings
-        )
+        model = self._with_model()
+        return model.predict(key, fn, data, groups, self.covariance, self.warnings)
 
     def estimate_each(
         self, key: Array, f: Callable[..., PyTree] | None = None, **options: Any

@@ -126,7 +126,9 @@ class Posterior:
             columns["sd"] = deviation, deviation / 10
         for i, level in enumerate(self.levels):
             found = self._with_levels()
-            columns[percent(level)] = found.quantiles[i], 10 * found.errors[i]
+            value, own = found.quantiles[i], found.errors[i]
+            is_exact = own < 1e-6 * np.fmax(abs(value), deviation)  # as at an atom
+            columns[percent(level)] = value, 10 * own * ~is_exact
         rows = [
             [format(x[i], number_format(x[i], e[i])) for x, e in columns.values()]
             + [f"{error[i]:.2g}"]

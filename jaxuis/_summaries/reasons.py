@@ -124,7 +124,7 @@ _ADVICE = {
     Reason.IMPRECISE: (
         "The standard error missed its goal, because the pilot underestimated the "
         "variance. The mean is unbiased. Run the problem again with a new key and a "
-        "smaller tolerance."
+        "smaller tolerance. A quantile is NaN if its level is too near to 0 or 1."
     ),
     Reason.BAD_INDEX: f"The model looks up an index that is out of range. {INDEX_CURE}",
 }

@@ -25,7 +25,9 @@ def inverse(level, values, chances, smooth=1.0, error=0.0):
         for x in (values, chances, smooth, error**2)
     )
     found = invert(
-        np.array([level]), Knots(values, smooth), Chances(chances, variance, variance)
+        np.array([level]),
+        Knots(values, smooth, 0 * values),
+        Chances(chances, variance, variance),
     )
     return found._make(x.item() for x in found)
 
@@ -46,8 +48,8 @@ def test_the_error_covers_a_gap_between_modes_wherever_it_is(place):
 
 
 def test_a_level_beyond_the_knots_is_flagged():
-    assert not inverse(0.5, [0, 1, 2, 3], [0.1, 0.11, 0.12, 0.13]).is_near
-    assert not inverse(0.5, [1, 1, 1, 1], [0.1] * 4, smooth=0).is_near
+    assert np.isnan(inverse(0.5, [0, 1, 2, 3], [0.1, 0.11, 0.12, 0.13]).value)
+    assert not inverse(0.5, [1, 1, 1, 1], [0.1] * 4, smooth=0).is_precise
 
 
 @given(st.integers(0, 99), st.sampled_from([1e-30, -1e-3, 1.0, -1e30]))
@@ -66,7 +68,7 @@ def test_a_count_has_counts_for_quantiles(level, seed):
     law = stats.poisson(3)
     values = law.ppf((np.arange(500) + np.random.default_rng(seed).random()) / 500)
     knots, _ = _place(values[None], jnp.full(500, 1 / 500), jnp.full(3, level))
-    values, smooth = (np.array(x[0, 0]) for x in knots)
+    values, smooth, _ = (np.array(x[0, 0]) for x in knots)
     assert inverse(level, values, law.cdf(values), smooth).value == law.ppf(level)
 
 

@@ -160,3 +160,16 @@ def test_the_programs_lower_for_cuda(monkeypatch):
 def test_a_mistake_raises_at_once(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         uis.estimate_each(KEY, *NORMAL, PATIENTS, 0.0, groups="id", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_error_allows_for_the_steps_of_a_count_and_of_coarse_floats():
+    def f(x):
+        return jnp.stack([jnp.floor(50 * x), 1e4 + x])
+
+    y = np.linspace(0, 1, 500)
+    found = uis.estimate_each(KEY, *NORMAL, {"y": y}, 0.0, f, quantiles=LEVELS)
+    exact = stats.norm.ppf(LEVELS, y[:, None] / 2, 0.5**0.5)
+    gaps = np.abs(found.quantiles - np.dstack([np.floor(50 * exact), 1e4 + exact]))
+    assert np.all(np.mean(gaps < 2.01 * found.quantile_errors, axis=0) > 0.9)

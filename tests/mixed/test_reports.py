@@ -220,3 +220,24 @@ def test_a_variance_of_zero_still_has_an_upper_end_and_changed_data_are_noticed(
     y[0] = 5
     with pytest.raises(ValueError, match="changed in place"):
         fit.profile_interval(KEY, "mean")
+
+
+@pytest.mark.exhaustive
+def test_predictions_keep_their_errors_for_precise_groups_and_for_events():
+    model = mixed.simulated_linear(40, 5, noise=0.02)
+    fit, (design, _, y) = fit_of(model), model.data
+
+    def fn(z, row, params):
+        level = row[0] @ params[:2] + jnp.exp(params[2]) * z[0]
+        return {"level": level, "is_high": level > 1}
+
+    # A precise group's own rows fix its level, so only the slope's error is left.
+    found = fit.predict(KEY, fn, model.data, groups=model.groups)
+    centred = design[:, 1] - (np.bincount(model.groups, design[:, 1]) / 5)[model.groups]
+    gaps = found.standard_error["level"] - np.abs(centred) * fit.standard_error[1]
+    assert np.all(np.abs(gaps) < 0.05 * found.standard_deviation["level"])
+
+    found = fit.predict(KEY, fn, (design, design, y))
+    exact = fit.transform(lambda x: norm.cdf((design @ x[:2] - 1) / jnp.exp(x[2])))
+    ratios = found.standard_error["is_high"] / exact.standard_error
+    assert abs(np.median(ratios) - 1) < 0.05
