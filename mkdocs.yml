@@ -22,8 +22,10 @@ nav:
       - installation.md
       - first_steps.md
       - many.md
+      - intervals.md
       - integrate.md
       - mixed.md
+      - reporting.md
       - marginal.md
       - leave_one_out.md
   - Guides:

@@ -147,7 +147,7 @@ def scaling(key, quick):
 
 
 def quantiles(key, quick):
-    """Seconds for 6,830 problems, with three quantiles or 1,000 draws beside the means."""
+    """Seconds for 6,830 problems, with three quantiles or with 1,000 draws."""
     count, repeats = (8, 1) if quick else (6830, 3)
     asked = {
         "means": {},
