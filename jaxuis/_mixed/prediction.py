@@ -1,6 +1,6 @@
 """`fit.predict`: each new row is a problem for the engine.
 
-Its target is its group's posterior, or the prior. The pilot's draws then show how the
+Its target is its group's posterior, or the prior. Further draws then show how the
 mean moves with the parameters, which carries their error over.
 """
 
@@ -186,10 +186,11 @@ def _solve(
     @functools.cache
     def slopes_of(programs: Programs) -> Callable[..., Array]:
         options: dict[str, Any] = {"identity": None, "effort": QUICK_TO_COMPILE}
-        return threaded_program(slopes, programs.code, **options)
+        return threaded_program(slopes, programs.code, programs.form, **options)
 
     def visit(shard: Shard, trial: Trial) -> None:
-        found = slopes_of(shard.programs)(trial.tile, trial.prepared.draws, basis)
+        frozen = trial.prepared.adapted, trial.attempt.num_components
+        found = slopes_of(shard.programs)(trial.tile, *frozen, basis)
         own = np.sum(trial.fetch(found).astype(float) ** 2, axis=2)
         parts.append((shard.numbers[trial.members[trial.is_final]], own))
 

@@ -1,4 +1,4 @@
-"""How a posterior mean moves with the parameters, as a pilot's draws show it.
+"""How a posterior mean moves with the parameters, as draws of its proposal show it.
 
 The weights' part is a derivative. That of f is a central difference, so f may jump.
 """
@@ -11,25 +11,44 @@ from jax import Array
 
 from jaxuis._blocks import weights
 from jaxuis._blocks.records import PyTree
-from jaxuis._engine.mixtures import Draws
+from jaxuis._engine.adapt import Adapted
+from jaxuis._engine.mixtures import Draws, Mixture
 from jaxuis._jax import trees
 from jaxuis._jax.closures import hoist
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
+from jaxuis._jax.keys import subkey
 from jaxuis._jax.memory import map_in_memory
 from jaxuis._many.programs import Code, Tile
+from jaxuis.proposals._search.problem import Form
 
 _WIDTH = 0.3  # of a difference, in standard errors
+_PARTS = 64  # 4,096 draws, with which even a steep f has errors good to a few percent
 _EDGE = 0.005  # if more of the draws have no density, it has an edge
 
 
-def slopes(code: Code, tile: Tile, draws: Draws, basis: Array) -> Array:
+def slopes(
+    code: Code, form: Form, tile: Tile, adapted: Adapted, count: Array, basis: Array
+) -> Array:
     """For each problem, along each column. The parameters are the first of `shared`."""
 
-    def by(jacobian: Any) -> Array:
-        def one(item: PyTree, draws: Draws) -> Array:
-            return _slopes(code, item, tile.shared, draws, basis, jacobian)
+    def draws_of(number: Array, item: PyTree, adapted: Adapted) -> Draws:
+        """One large quasi-random set from each component."""
+        key, problem = subkey(tile.key, number), code.problem(form, item, tile.shared)
+        mixture = Mixture.of(adapted.components, count, form.df)
 
-        return jax.vmap(one)(tile.items, draws)
+        def part(i: Array, k: Array) -> Draws:
+            place = i, _PARTS // count
+            return mixture.sample(key, problem, k, k[None], adapted.origin.log_z, place)
+
+        parts = jax.vmap(part, out_axes=-2)(*jnp.divmod(jnp.arange(_PARTS), count))
+        return jax.tree.map(lambda x: jax.lax.collapse(x, x.ndim - 2), parts)
+
+    def by(jacobian: Any) -> Array:
+        def one(given: tuple[Array, PyTree, Adapted]) -> Array:
+            draws = draws_of(*given)
+            return _slopes(code, given[1], tile.shared, draws, basis, jacobian)
+
+        return jax.lax.map(one, (tile.numbers, tile.items, adapted))
 
     try:
         return hoist(lambda: by(jax.jacrev))()
