@@ -19,7 +19,8 @@ LEVELS = np.array([0.025, 0.5, 0.975])
 @pytest.mark.exhaustive
 @pytest.mark.heavy
 @pytest.mark.parametrize("name", LAWS)
-def test_quantiles_and_draws_are_right_on_ten_keys(name):
+def test_quantiles_and_draws_are_right_on_many_keys(name):
+    """One run's quantiles are correlated, and count for about four."""
     laws, levels = LAWS[name](3), np.linspace(0.025, 0.975, 39)
     row, scores, misses, uniforms = [x[1] for x in laws.data], [], [], []
 
@@ -27,7 +28,7 @@ def test_quantiles_and_draws_are_right_on_ten_keys(name):
         return laws.log_density(x, row)
 
     proposal = uis.proposals.fit(KEY, log_density, laws.start)
-    for seed in range(10):
+    for seed in range(50):
         given = jax.random.key(seed), log_density, proposal, laws.f
         found = uis.estimate(*given, quantiles=levels, num_draws=1000)
         assert found.warnings == () and found.total_variation < 0.01

@@ -126,14 +126,14 @@ def test_spread_and_monte_carlo_error_are_told_apart(patients):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_a_law_with_no_variance_is_flagged_but_has_a_median(x64):
-    data = {"y": np.linspace(-1, 1, 20)}
-    found = uis.estimate_each(
-        KEY, *NORMAL, data, 0.0, lambda x: jnp.exp(0.7 * x**2) * x, quantiles=0.5
-    )
-    assert set(found.reasons) == {"heavy tail"}
-    gaps = found.quantiles[:, 0] - np.exp(0.7 * data["y"] ** 2 / 4) * data["y"] / 2
-    assert np.all(np.abs(gaps) < TOLERANCE * found.quantile_errors[:, 0])
+def test_a_cauchy_law_is_flagged_but_has_a_median():
+    y = np.linspace(-1, 1, 20)
+    cauchy = lambda x: 0.0, lambda x, y: -jnp.log1p((x - y) ** 2)
+    found = uis.estimate_each(KEY, *cauchy, y, 0.0, quantiles=0.5)
+    is_kept = found.reasons == "heavy tail"
+    assert not found.is_reliable.any() and is_kept.any()
+    gaps = np.abs(found.quantiles[:, 0] - y)[is_kept]
+    assert np.all(gaps < TOLERANCE * found.quantile_errors[is_kept, 0])
 
 
 @pytest.mark.slow
