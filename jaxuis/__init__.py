@@ -29,6 +29,8 @@ from jaxuis._estimators.signed import SignedSample, signed_sample
 from jaxuis._estimators.snis import importance_block, sir, snis, snis_loo
 from jaxuis._estimators.taylor import TaylorTuning, taylor_tuning, taylor_uis
 from jaxuis._folds.leave_one_out import leave_one_out
+from jaxuis._hierarchy.hierarchical import hierarchical
+from jaxuis._hierarchy.posterior import HierarchicalPosterior
 from jaxuis._inference.estimate import estimate
 from jaxuis._inference.evidence import evidence
 from jaxuis._inference.integrate import integrate
@@ -70,6 +72,7 @@ __all__ = [
     "Distribution",
     "ElpdDifference",
     "Estimate",
+    "HierarchicalPosterior",
     "Integral",
     "Interrupted",
     "InverseEstimate",
@@ -101,6 +104,7 @@ __all__ = [
     "evidence",
     "evidence_each",
     "examples",
+    "hierarchical",
     "imh",
     "importance_block",
     "integrate",

@@ -14,6 +14,8 @@ from jaxuis._blocks.records import Block, Estimate, Proposal, Status, WeightedPr
 from jaxuis._estimators.inverse_normalizer import InverseEstimate
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._estimators.taylor import TaylorTuning
+from jaxuis._hierarchy.chains import Replicates
+from jaxuis._hierarchy.posterior import HierarchicalPosterior, Particles
 from jaxuis._jax.layout import Layout
 from jaxuis._kernels.coupled import CoupledInfo, CoupledState
 from jaxuis._kernels.pimh import PIMHInfo, PIMHState
@@ -51,6 +53,7 @@ _CLASSES = [
     *(Proposal, WeightedProposal, Caveats, FitInfo, LaplaceInfo, AnnealedInfo, Mode),
     *(Elliptical, Diagonal, Path, _Foreign, Arranged, MarginalEstimate),
     *(QuantilesAndDraws, Transformed, Prediction),
+    *(HierarchicalPosterior, Particles, Replicates),
 ]
 _FUNCTIONS = [
     *(Elliptical.sample, Elliptical.log_prob, Diagonal.sample, Diagonal.log_prob),

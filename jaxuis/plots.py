@@ -15,7 +15,7 @@ from jaxuis._blocks.records import TestFunction
 from jaxuis._estimators.signed import SignedSample
 from jaxuis._jax import trees
 from jaxuis._jax.data import read_array
-from jaxuis._jax.layout import as_rows
+from jaxuis._jax.layout import as_rows, as_vector
 from jaxuis._optional import require
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.estimates import Transformed
@@ -205,7 +205,7 @@ def inefficiency(methods: Mapping[str, Sequence[Summary]], *, ax: Any = None) ->
 
 
 def forest(
-    summaries: Summaries | LikelihoodFit | Transformed,
+    summaries: Summaries | Summary | LikelihoodFit | Transformed,
     coordinate: str | Sequence[str] | None = None,
     *,
     max_rows: int = 25,
@@ -220,9 +220,10 @@ def forest(
 
     Args:
         summaries: From `estimate_each` or `evidence_each`, which can be indexed to
-            choose problems. Or a fit, or a `transform` of one.
+            choose problems. Or a fit, or a `transform` of one. Or a `Summary`, with
+            a row for each coordinate.
         coordinate: As the table names it, such as "beta[1]". By default the first. For
-            a fit, a list of those to show, and by default all.
+            the others, a list of those to show, and by default all.
         max_rows: With more problems, they are sorted by their means and not named.
         ax: Matplotlib axes.
 
@@ -240,6 +241,14 @@ def forest(
         names = coordinate_names(summaries._layout, summaries._name)
         (column,) = [0] if coordinate is None else _places(coordinate, names, most=1)
         rows, title = _problem_rows(summaries[:], column), names[column]
+    elif isinstance(summaries, Summary):
+        names = coordinate_names(summaries._layout, summaries._name)
+        chosen = _places(names if coordinate is None else coordinate, names)
+        rows, title, max_rows = (
+            _coordinate_rows(summaries, names, chosen),
+            "mean",
+            len(chosen),
+        )
     else:
         chosen = _places(
             summaries.names if coordinate is None else coordinate, summaries.names
@@ -279,23 +288,31 @@ class _Rows(NamedTuple):
 
 
 def _problem_rows(several: Summaries, column: int) -> _Rows:
-    mean, error, deviation = (x[:, column] for x in several._table[:3])
-    bars: dict[str, tuple[Sequence[np.ndarray], int]] = {}
-    tails = [
-        x for x in several.levels if x < 0.5 and np.isclose(several.levels, 1 - x).any()
-    ]
-    if tails:
-        level = 1 - 2 * min(tails)
-        ends = [
-            as_rows(x, len(mean))[:, column] for x in several.credible_interval(level)
-        ]
-        bars[f"{percent(level)} credible interval"] = ends, 1
-    elif several.standard_deviation is not None:
-        bars["± 2 posterior sd"] = (mean - 2 * deviation, mean + 2 * deviation), 1
-    bars["± 2 Monte Carlo errors"] = (mean - 2 * error, mean + 2 * error), 3
+    mean, bars = _bars(several, lambda x: as_rows(x, len(several))[:, column])
     pairs = zip(several.labels, several.reasons, strict=True)
     labels = [f"{x} ({why})" if why else str(x) for x, why in pairs]
     return _Rows(labels, mean, several.is_reliable, bars)
+
+
+def _coordinate_rows(summary: Summary, names: list[str], chosen: list[int]) -> _Rows:
+    mean, bars = _bars(summary, lambda x: as_vector(x)[chosen])
+    is_sound = np.full(len(chosen), not summary.warnings)
+    return _Rows([names[i] for i in chosen], mean, is_sound, bars)
+
+
+def _bars(result: Summaries | Summary, flat: Callable[[Any], np.ndarray]) -> Any:
+    """The means, and the bars around them. `flat` picks the rows from a value."""
+    mean, error, levels = flat(result.mean), flat(result.standard_error), result.levels
+    bars: dict[str, Any] = {}
+    if tails := [x for x in levels if x < 0.5 and np.isclose(levels, 1 - x).any()]:
+        level = 1 - 2 * min(tails)
+        ends = [*map(flat, result.credible_interval(level))]
+        bars[f"{percent(level)} credible interval"] = ends, 1
+    elif result.standard_deviation is not None:
+        deviation = flat(result.standard_deviation)
+        bars["± 2 posterior sd"] = (mean - 2 * deviation, mean + 2 * deviation), 1
+    bars["± 2 Monte Carlo errors"] = (mean - 2 * error, mean + 2 * error), 3
+    return mean, bars
 
 
 def _parameter_rows(fit: LikelihoodFit | Transformed, chosen: list[int]) -> _Rows:

@@ -21,6 +21,7 @@ LAYERS = [
     ["_many"],
     ["_marginal"],
     ["_mixed", "_folds"],
+    ["_hierarchy"],
     ["examples", "plots", "integrations"],
     ["_stored"],
     ["__init__", "_demo"],

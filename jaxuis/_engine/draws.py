@@ -40,31 +40,36 @@ def num_blocks(num_draws: int) -> int:
 
 def chain_of(key: Array, blocks: Block, num_draws: int) -> Chain:
     """The last states of PIMH, which is offered these independent blocks in turn."""
+    bound = total_variation(blocks.log_z, len(blocks.log_z) - num_draws)
+    places = states_of(key, blocks.log_z)[-num_draws:]
+    return Chain(trees.take(blocks.value, places), bound)
+
+
+def states_of(key: Array, log_zs: Array) -> Array:
+    """The place of the block at which the chain stands, after each offer."""
 
     def step(state: Block, offer: tuple[Array, Block]) -> tuple[Block, Array]:
         state = accept(offer[0], state, offer[1])[0]
         return state, state.value
 
-    count = len(blocks.log_z)
-    offers = Block(blocks.log_z, jnp.arange(count))
-    uniforms = step_randomness(key, 0, count)[1]
-    states = jax.lax.scan(step, trees.take(offers, 0), (uniforms, offers))[1]
-    bound = total_variation(blocks.log_z, count - num_draws)
-    return Chain(trees.take(blocks.value, states[-num_draws:]), bound)
+    offers = Block(log_zs, jnp.arange(len(log_zs)))
+    uniforms = step_randomness(key, 0, len(log_zs))[1]
+    return jax.lax.scan(step, trees.take(offers, 0), (uniforms, offers))[1]
 
 
-def total_variation(log_zs: Array, steps: int) -> Array:
-    """E[max(0, τ - 1 - steps)], with the meeting time averaged out given the blocks.
+def total_variation(log_zs: Any, steps: int) -> Any:
+    """E[max(0, τ - 1 - steps)], with the meeting time averaged out. In NumPy or JAX.
 
     Lagged chains meet when the heavier one accepts. If it rejects with chance r, then
     P(τ > t) = E[r^t], and the sum of those is geometric. A sample of n blocks says
     nothing of events rarer than 1 / n, so the result is never below that.
     """
-    z = jnp.sort(weights.normalize(log_zs))
-    lighter = jnp.arange(1, len(z) + 1) - jnp.cumsum(z) / z
-    rejection = jnp.where(z > 0, jnp.maximum(lighter, 0), jnp.sum(z == 0)) / len(z)
-    bound = jnp.mean(rejection ** (steps + 1) / (1 - rejection)).clip(1 / len(z), 1)
-    return jnp.where(weights.is_invalid(log_zs).any(), jnp.nan, bound)
+    xp = log_zs.__array_namespace__()
+    z = xp.sort(weights.shares_and_log_mean(log_zs)[0])
+    lighter = xp.arange(1, len(z) + 1) - xp.cumsum(z) / z
+    rejection = xp.where(z > 0, xp.maximum(lighter, 0), xp.sum(z == 0)) / len(z)
+    bound = xp.mean(rejection ** (steps + 1) / (1 - rejection)).clip(1 / len(z), 1)
+    return xp.where(xp.all(log_zs < xp.inf), bound, xp.nan)
 
 
 def draw(

@@ -35,7 +35,12 @@ _OUTERMOST = 1e-3
 
 
 def draw_sets(
-    law: Component, key: Array, numbers: Array, df: float, part: Any = None
+    law: Component,
+    key: Array,
+    numbers: Array,
+    df: float,
+    part: Any = None,
+    part_size: int = PART_SIZE,
 ) -> Array:
     """The sets with these numbers, side by side, as an array of shape (d, n).
 
@@ -51,7 +56,7 @@ def draw_sets(
     def shift(words: Array) -> Array:
         if part is None:
             return sobol.shifted(words, SET_SIZE // 2, dtype)
-        return sobol.part_of(words, PART_SIZE // 2, *part, dtype)
+        return sobol.part_of(words, part_size // 2, *part, dtype)
 
     words = call_unfused(functools.partial(_words, size + 1, dtype), key, numbers)
     uniforms = jax.vmap(shift, 1, 1)(words)

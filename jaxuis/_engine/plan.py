@@ -98,7 +98,8 @@ def make_plan(
     least = jnp.round(goal.share * MIN_REPLICATES)
 
     noise = least * (noise_in_mean(block_size, least) * pilot.deviation) ** 2
-    rare = _RARE_MARGIN * pilot.deviation**2 * tail.rare_variance() / (2 * block_size)
+    rare = rare_variance(tail.weights, tail.sizes, tail.masses)
+    rare = _RARE_MARGIN * pilot.deviation**2 * rare / (2 * block_size)
     # Among thousands of pilots, some are three standard errors low.
     variance = cautious(pilot.variance, pilot.kurtosis, PILOT_BLOCKS, 3) + noise + rare
     skewness = pilot.skewness * (pilot.variance / (pilot.variance + noise)) ** 1.5
@@ -186,12 +187,6 @@ class _Tail(NamedTuple):
         at_ends = jnp.sum(terms * self.is_last[None], axis=1)
         return (at_ends > _UNREACHED * terms.sum(axis=1)) & (at_ends > 1 / EXACT_DRAWS)
 
-    def rare_variance(self) -> Array:
-        """What single particles with large terms add to the variance of a particle."""
-        terms = self.weights[None] * self.sizes
-        terms = jnp.where(terms > _LARGE_TERM, jnp.minimum(terms, _HUGE_TERM), 0)
-        return jnp.sum(terms * self.sizes * self.masses[None], axis=1)
-
     def beyond(self, distance: Array) -> Array:
         """The part of the mean size that lies further out."""
         masses = jnp.where(self.squares > distance**2, self.masses, 0)
@@ -208,6 +203,13 @@ def _sizes(form: Form, values: Array, origin: Origin, pilot: Pilot) -> Array:
 
 
 # These rules work in NumPy or JAX, with the answers on the last axis.
+
+
+def rare_variance(weights: Any, sizes: Any, masses: Any) -> Any:
+    """What points with large terms add to a particle's variance. Points are last."""
+    xp, terms = sizes.__array_namespace__(), weights[None] * sizes
+    terms = xp.where(terms > _LARGE_TERM, xp.minimum(terms, _HUGE_TERM), 0)
+    return xp.sum(terms * sizes * masses[None], axis=1)
 
 
 def cautious(variance: Any, kurtosis: Any, size: int, margin: int = 2) -> Any:

@@ -71,7 +71,7 @@ class _Curve(NamedTuple):
         least: No chance is nearer than this to 0 or 1.
         widths: Those of the three cells, as far as their mass is not in atoms.
         growth: The slope of the log of the curve's slope, where both sides agree on it.
-        roughness: From 0 to 1, how far they disagree.
+        roughness: From 0 to 1, how far they disagree, or are too steep to trust.
     """
 
     knots: Knots
@@ -91,6 +91,7 @@ class _Curve(NamedTuple):
         left, right = np.split(2 * changes / (steps[..., 1:] + steps[..., :-1]), 2, -1)
         growth = np.where(abs(left) < abs(right), left, right) * (left * right > 0)
         gap = abs(left - right) * steps[..., 1:2]
+        gap += np.max(abs(changes), axis=-1, keepdims=True) ** 3
         growth = np.nan_to_num(growth, posinf=0, neginf=0)
         return cls(knots, cdf, least, widths, growth, np.fmin(gap / 6, 1))
 

@@ -60,12 +60,20 @@ def _out_of_reach(pilot: Pilot, num_draws: int) -> tuple[trees.PyTree, np.ndarra
         weights.invalid_as_empty(HostMap(function, example)(particles).astype(float))
         for function in (sampler.log_density, sampler.log_prob)
     )
-    masses, chances = np.exp(np.array([logs - pilot.log_z, log_q]) + log_volumes)
+    far, masses = beyond_reach(logs - pilot.log_z, log_q, log_volumes, num_draws)
+    return trees.take(particles, far), masses
+
+
+def beyond_reach(
+    logs: np.ndarray, log_q: np.ndarray, log_volumes: np.ndarray, num_draws: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the points that are missed, and their mass, given both densities."""
+    masses, chances = np.exp(np.array([logs, log_q]) + log_volumes)
     thinnest = np.argsort(log_q)
     far = thinnest[np.cumsum(chances[thinnest]) < 1 / num_draws]
     # A run that never draws there still counts the proposal's own mass in its total.
     far = far[masses[far] > chances[far]]
-    return trees.take(particles, far), (masses - chances)[far]
+    return far, (masses - chances)[far]
 
 
 def _bulk_of(pilot: Pilot) -> Component:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxuis._runs.progress import progress_bar
 from jaxuis._runs.replicate import Interrupted
 from jaxuis._summaries.likelihood_fit import LikelihoodFit
 
+T = TypeVar("T")
 # The default budget of weight evaluations for a run: in all, and the least for a group.
 _TOTAL_COST, _GROUP_COST = 4e8, 2e5
 
@@ -49,7 +50,7 @@ def fit_model(
     setting = Setting(density, parameters, source, initial_position, weights, options)
     deadline = time.monotonic() + (options.max_seconds or np.inf)
     with passing_over_groups(), _progress(options.progress) as report:
-        fit = _in_enough_digits(
+        fit = in_enough_digits(
             lambda may_widen: _attempt(keys, setting, deadline, report, may_widen)
         )
     if reports_sites or np.size(options.quantiles) or options.num_draws:
@@ -60,7 +61,8 @@ def fit_model(
     return fit.robust() if is_survey else fit
 
 
-def _in_enough_digits(attempt: Callable[[bool], LikelihoodFit]) -> LikelihoodFit:
+def in_enough_digits(attempt: Callable[[bool], T]) -> T:
+    """`attempt(may_widen)`, and again in float64 if it raises `TooCoarseError`."""
     with contextlib.suppress(TooCoarseError):
         return attempt(True)
     with jax.enable_x64(), unless_no_float64():

@@ -51,7 +51,7 @@ class End(NamedTuple):
         return peak.drift(np.linalg.solve(peak.curvature.basis, gap))
 
 
-class _Sizes(NamedTuple):
+class Sizes(NamedTuple):
     """Each group's parts in a block, and the variances of its answers with those."""
 
     num_parts: np.ndarray
@@ -96,13 +96,13 @@ def last_step(
     return End(peak, peak.point, table, step, params, errors, (value, error))
 
 
-def _guess_sizes(point: Point, units: np.ndarray) -> _Sizes:
+def _guess_sizes(point: Point, units: np.ndarray) -> Sizes:
     """From the halves of the fixed draws, for `units @ score` and then log Z."""
     noise = point.terms.noise
     variances = np.column_stack([noise[:, 1:] @ units.T, noise[:, 0]]) ** 2
     # One pair of halves says little about a group, so all of them vote.
     variances = (variances + variances.mean(axis=0)) / (2 * NUM_REPLICATES)
-    return _Sizes(np.full(len(noise), point.num_parts), variances)
+    return Sizes(np.full(len(noise), point.num_parts), variances)
 
 
 def _run(
@@ -110,30 +110,30 @@ def _run(
     point: Point,
     max_cost: float,
     key: Array,
-    sizes: _Sizes,
+    sizes: Sizes,
     units: np.ndarray | None,
     goals: np.ndarray,
-) -> tuple[Table, _Sizes]:
+) -> tuple[Table, Sizes]:
     """Runs on fresh draws, each sized by the last, until the totals meet the goals."""
     costs = NUM_REPLICATES * TYPICAL_BLOCKS * PART_SIZE * point.laws.num_components
     most = 2 ** np.floor(np.log2(np.clip(max_cost / costs, 1, MOST_PARTS)))
     spent = np.zeros(len(costs))
     for number in range(_MAX_RUNS):
         least = np.minimum(sizes.num_parts if number else _LEAST_PARTS, most)
-        parts = _allocate(sizes, goals, costs, (least, most), objective.size)
+        parts = allocate(sizes, goals, costs, (least, most), objective.size)
         if number and np.all(parts <= sizes.num_parts):
             break
         table = objective.unbiased(jax.random.fold_in(key, number), point, parts, units)
         errors = objective.weights[:, None] * table.error[:, objective.size :]
-        sizes = _Sizes(parts, errors**2)
+        sizes = Sizes(parts, errors**2)
         spent += table.cost
         if not np.any(sizes.variances.sum(axis=0) > goals**2):
             break
     return table._replace(cost=spent), sizes
 
 
-def _allocate(
-    sizes: _Sizes,
+def allocate(
+    sizes: Sizes,
     goals: np.ndarray,
     costs: np.ndarray,
     limits: tuple[np.ndarray, np.ndarray],

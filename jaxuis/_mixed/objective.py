@@ -48,7 +48,10 @@ class Objective:
     Attributes:
         tick: Called before each pass.
         deadline: After this `time.monotonic()`, a pass raises `TimeoutError`.
+        runs_chains: Whether `unbiased` will be called, and so should be compiled.
     """
+
+    runs_chains = True
 
     def __init__(
         self, model: MixedModel, shards: Shards, weights: np.ndarray, key: Array
@@ -77,7 +80,8 @@ class Objective:
                 call, call.log_z > 0, np.int32(0), self._least_share, ahead=True
             )
             shard.prepare_ahead(self._goal)
-            programs.run(call, units.astype(model.dtype), np.True_, ahead=True)
+            if self.runs_chains:
+                programs.run(call, units.astype(model.dtype), np.True_, ahead=True)
 
         self._each(self.key, compile_ahead, model.params)
         return self._survey(model.params, laws, self.least_parts, ones > 0, None)

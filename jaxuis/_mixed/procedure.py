@@ -57,10 +57,10 @@ class Procedure:
         sizes = np.abs(self.point.terms.value[:, 0])
         if self.may_widen and self.objective.model.eps * sizes.max() > COARSEST_DIGIT:
             raise TooCoarseError
-        peak = self._approach()
+        peak = self.approach()
         return peak and self._finish(key, peak)
 
-    def _approach(self) -> Peak | None:
+    def approach(self) -> Peak | None:
         """The top on fixed draws, with laws that have passed the engine's checks."""
         measured = None
         for _ in range(_MAX_ROUNDS):

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -63,6 +64,7 @@ class Summary(Posterior):
     _name: str = "value"
     _spans: tuple[Span, ...] = ()
     _posterior: QuantilesAndDraws | None = None
+    _CURE: ClassVar[str] = ""  # for a caller whose user chose no proposal
 
     def __post_init__(self) -> None:
         outcomes.check_statuses(self._moments.statuses)
@@ -123,7 +125,11 @@ class Summary(Posterior):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, each with a cure."""
-        return (*self._notes, *_warnings(self._moments, self._layout, self._name))
+        found = _warnings(self._moments, self._layout, self._name)
+        return (
+            *self._notes,
+            *(f"{fault} {self._CURE or cure}" for fault, cure in found),
+        )
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of the means' Monte Carlo intervals. See `credible_interval` too."""
@@ -204,7 +210,10 @@ class Summary(Posterior):
         lines = tabulate(rows)
         if len(names) > MAX_ROWS:
             lines.append(f"... and {len(names) - MAX_ROWS:,} more")
-        size = f" of N = {self.num_particles}" if self.num_particles else ""
+        return "\n".join([*lines, *self._footer(), *warning_lines(self.warnings)])
+
+    def _footer(self) -> list[str]:
+        lines, size = [], f" of N = {self.num_particles}" if self.num_particles else ""
         size += " quasi-random particles" if self.is_quasi_random else ""
         lines.append(
             f"{self.num_replicates:,} replicates{size}, {self.cost:,} weight "
@@ -215,7 +224,7 @@ class Summary(Posterior):
             lines.append(f"Precision: at least {least:,.0f} effective samples")
         if self.weights is not None:
             lines.append(f"Weights: {self.weights}")
-        return "\n".join([*lines, *warning_lines(self.warnings)])
+        return lines
 
     @property
     def _errors(self) -> np.ndarray:
@@ -316,25 +325,25 @@ def slow_meetings(long_meetings: np.ndarray) -> float | None:
     return tail_exponent(long_meetings)[0] if are_slow(long_meetings) else None
 
 
-def _warnings(moments: Moments, layout: Layout, root: str) -> list[str]:
+def _warnings(moments: Moments, layout: Layout, root: str) -> Iterator[tuple[str, str]]:
+    """Each fault, and its cure."""
     if moments.size < _FEW_REPLICATES:
-        return [
-            f"{moments.size} replicates are too few for a reliable standard error. Run "
-            "100 or more."
-        ]
-    found = []
+        yield (
+            f"{moments.size} replicates are too few for a reliable standard error.",
+            "Run 100 or more.",
+        )
+        return
     if (is_odd := is_dominated(moments.kurtosis, moments.size)).any():
-        found.append(
+        yield (
             "One or two replicates make up most of the variance of "
             f"{name_coordinates(layout, is_odd, root)}, so the interval there "
-            "cannot be trusted. Raise num_particles, or use a proposal that is wider "
-            "where f is large."
+            "cannot be trusted.",
+            "Raise num_particles, or use a proposal that is wider where f is large.",
         )
     if (exponent := slow_meetings(moments.long_meetings)) is not None:
-        found.append(
+        yield (
             f"The meeting times have a heavy tail, like t^-{exponent:.1f}, so the "
-            "variance may be infinite and the intervals cannot be trusted. Raise "
-            "num_particles, or use a proposal with heavier tails, such as that of "
-            "proposals.fit."
+            "variance may be infinite and the intervals cannot be trusted.",
+            "Raise num_particles, or use a proposal with heavier tails, such as that "
+            "of proposals.fit.",
         )
-    return found

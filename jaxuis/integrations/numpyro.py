@@ -14,13 +14,17 @@ from jaxuis._blocks.draws import as_draws
 from jaxuis._blocks.records import LogDensity, Proposal, PyTree
 from jaxuis._folds.options import Options
 from jaxuis._folds.procedure import cross_validate
+from jaxuis._hierarchy.posterior import HierarchicalPosterior
+from jaxuis._hierarchy.procedure import Hyperprior, find_posterior
 from jaxuis._jax.closures import full_precision
 from jaxuis._jax.layout import flatten_position
 from jaxuis._many.job import Job
 from jaxuis._many.model import Model, of_position_and_row
 from jaxuis._many.tables import Source, read_table
 from jaxuis._mixed.fitting import fit_model
+from jaxuis._mixed.parameters import Parameters
 from jaxuis._mixed.setting import Options as FitOptions
+from jaxuis._mixed.setting import Setting
 from jaxuis._optional import require
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.likelihood_fit import LikelihoodFit
@@ -32,6 +36,7 @@ __all__ = [
     "from_guide",
     "from_model",
     "from_model_each",
+    "hierarchical",
     "leave_one_out",
     "maximum_likelihood",
 ]
@@ -235,6 +240,71 @@ def maximum_likelihood(
     parameters = read_params(density, initial_params or {}, fixed, names)
     given = density, parameters, table, density.start, weights, chosen
     return fit_model(key, *given, reports_sites=True)
+
+
+def hierarchical(
+    key: Array,
+    model: Callable[..., Any],
+    plate: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    quantiles: Sequence[float] = (0.025, 0.975),
+    num_draws: int = 1000,
+    max_hard_folds: int = 50,
+    fence: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> HierarchicalPosterior:
+    """`jaxuis.hierarchical` for a model of all the data, as NUTS would take it.
+
+    The latent sites in the plate are integrated out, and the others are the shared
+    parameters. Results are on the constrained scale.
+
+    Args:
+        key: A PRNG key.
+        model: Takes all its data as columns, as for `from_model_each`.
+        plate: The name of its plate of groups.
+        data: A table, or a pytree of arrays with rows on the first axis.
+        groups: The column of codes from 0 by which the model looks a row's group up.
+            Without it, each row is one member of the plate.
+        quantiles: The levels to find, for the shared parameters and for each group.
+        num_draws: How many joint draws of them all to keep.
+        max_hard_folds: How many groups may get a run of their own when left out.
+        fence: Whether to stay within 20 scales of a mode, as for `estimate_each`.
+        devices: Devices to share the groups, such as `jax.devices()`.
+        progress: Whether to show the phase and the passes over the groups.
+
+    Returns:
+        A `HierarchicalPosterior`, whose `posteriors` has the sites in the plate.
+
+    Raises:
+        ValueError: If the model's density is not that of its groups, one at a time.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     mean = numpyro.sample("mean", dist.Normal())
+        ...     with numpyro.plate("site", 3):
+        ...         level = numpyro.sample("level", dist.Normal(mean))
+        ...         numpyro.sample("y", dist.Normal(level), obs=y)
+        >>> found = uis.integrations.numpyro.hierarchical(
+        ...     jax.random.key(0), model, "site", {"y": [2.0, 3.0, 5.0]}
+        ... )
+        >>> round(float(found.mean["mean"]), 1)
+        2.0
+    """
+    require("numpyro")
+    from jaxuis.integrations._numpyro.plates import read_plated
+
+    where: dict[str, Any] = {"fence": fence, "devices": devices, "progress": progress}
+    options, table = FitOptions(quantiles, num_draws, **where), read_table(data, groups)
+    density = read_plated(model, table, plate, groups)
+    position, params = density.split(density.joint.start)
+    parameters = Parameters(params, (), None)
+    setting = Setting(density, parameters, table, position, None, options)  # type: ignore[arg-type]
+    hyperprior = Hyperprior(density.hyperprior, density.hyperprior.constrain)
+    return find_posterior(key, setting, hyperprior, max_hard_folds)
 
 
 def leave_one_out(

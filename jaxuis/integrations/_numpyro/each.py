@@ -60,7 +60,7 @@ class GroupModel:
 
     def prior(self, position: Position, rows: PyTree, params: Any) -> Array:
         """The same without the observed sites and the factors."""
-        run = handlers.block(functools.partial(self.model, rows), _is_data)
+        run = handlers.block(functools.partial(self.model, rows), is_data)
         return with_other_run(self.example, run, params)(position)
 
     def sites(self, position: Position, rows: PyTree, params: Any = None) -> Position:
@@ -86,10 +86,10 @@ class _WithoutPadding(numpyro.primitives.Messenger):
             msg["fn"] = msg["fn"].mask(self.is_real.reshape(-1, *[1] * (-axis - 1)))
 
 
-def read_each(
+def on_rows_of(
     model: Callable[..., Any], source: Source, is_grouped: bool
-) -> GroupModel:
-    """Raise if padding would change the model, or no problem's data suit it."""
+) -> Callable[[PyTree], Any]:
+    """The user's model, as a function of some rows."""
 
     def on_rows(rows: PyTree) -> Any:
         rows = with_every_column(rows)
@@ -97,6 +97,16 @@ def read_each(
         if isinstance(data, dict):
             return model(**_wanted(model, data, source.left_out))
         return model(*data) if type(data) in (tuple, list) else model(data)
+
+    return on_rows
+
+
+def read_each(
+    model: Callable[..., Any], source: Source, is_grouped: bool
+) -> GroupModel:
+    """Raise if padding would change the model, or no problem's data suit it."""
+
+    on_rows = on_rows_of(model, source, is_grouped)
 
     def use(rows: PyTree) -> list[Any]:
         sites = _sites(on_rows, rows).values()
@@ -121,7 +131,7 @@ def read_each(
     return found
 
 
-def _is_data(site: dict[str, Any]) -> bool:
+def is_data(site: dict[str, Any]) -> bool:
     """Whether it is observed, and is the user's own."""
     return is_observed(site) and OURS not in site["name"]
 
@@ -167,7 +177,7 @@ def _refuse_unsuitable_sites(model: Model) -> None:
                 "would have parameters of its own. Leave out the missing rows and pass "
                 "groups, or mask the observed site's law with .mask()."
             )
-    if not any(map(_is_data, trace.values())):
+    if not any(map(is_data, trace.values())):
         raise ValueError(
             f"Nothing is observed: the sites {latent} are all latent, so the result "
             "would be the prior. Name the table's columns like the model's arguments, "

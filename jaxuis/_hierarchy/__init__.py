@@ -1,0 +1,1 @@
+"""The posterior of shared parameters, with the groups integrated out."""
