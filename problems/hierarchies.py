@@ -1,4 +1,4 @@
-"""Hierarchical models, each with its exact posterior, evidence and leave-one-group-out."""
+"""Hierarchical models, with exact posteriors, evidences and leave-one-group-out."""
 
 import dataclasses
 import functools
@@ -61,7 +61,7 @@ def on_grid(axes, log_prior, log_zs, **more):
 
 
 def schools(is_centred, first=28.0):
-    """Eight schools (Rubin, 1981), in μ and log τ. `first` is the first one's effect."""
+    """Eight schools (Rubin, 1981), in μ and log τ. `first` is the first effect."""
     y = np.array([first, 8, -3, 7, -1, 1, 18, 12])
     sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
@@ -149,6 +149,18 @@ def toenail(size):
         return Exact(*(np.array(found[x]) for x in names), errors)
 
     return Hierarchy(vague, mixed.toenail(size), exact)
+
+
+def simulated_trial(count):
+    """Like the toenail trial, with one effect. It has no reference."""
+    rng, groups = np.random.default_rng(0), np.arange(7 * count) // 7
+    drug, months = groups % 2, np.tile([0.0, 1, 2, 3, 6, 9, 12], count)
+    fixed = mixed.with_intercept(drug, months, drug * months)
+    logits = fixed @ [-1.6, -0.2, -0.4, -0.1] + rng.normal(0, 4, count)[groups]
+    response = logits > rng.logistic(size=len(groups))
+    return Hierarchy(
+        vague, mixed.logistic(fixed, fixed[:, :1], response, groups, None), None
+    )
 
 
 HIERARCHIES = {

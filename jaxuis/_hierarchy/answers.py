@@ -12,7 +12,7 @@ from jaxuis._blocks.weights import live_on_host
 from jaxuis._engine import draws
 from jaxuis._hierarchy.chains import padded
 from jaxuis._hierarchy.far import Far
-from jaxuis._hierarchy.posterior import Particles, quantiles_from
+from jaxuis._hierarchy.posterior import CURE, Particles, quantiles_from
 from jaxuis._hierarchy.run import Run, mean_and_error
 from jaxuis._hierarchy.target import Target
 from jaxuis._hierarchy.tuning import NOISE, Tuned
@@ -29,17 +29,11 @@ from jaxuis.diagnostics._values import check_values
 
 _LEEWAY = 3  # as for `estimate`, a far tail must exceed this many standard errors
 _INVALID = 0.01  # of a group's points may overflow; at the mode the engine is stricter
-_CURE = (
-    "Use a proper hyperprior with lighter tails, or another parametrisation, or NUTS."
-)
-_POOR_WEIGHTS = "The shared parameters' weights cannot be trusted: {}. " + _CURE
-_HEAVY_TAIL = (
-    "The draws cover a tail of {} poorly, and its mean may not exist. " + _CURE
-)
+_POOR_WEIGHTS = "The shared parameters' weights cannot be trusted: {}. " + CURE
+_HEAVY_TAIL = "The draws cover a tail of {} poorly, and its mean may not exist. " + CURE
 _FAR_MASS = (
     "The posterior has mass far from the draws, in {}. It may be improper, or have a "
-    "second mode, as when a scale can be negative. Take a scale by its logarithm. "
-    + _CURE
+    "second mode. " + CURE
 )
 _SLOW = "The draws cannot be trusted: the bound on their total variation is {:.2g}."
 
@@ -55,7 +49,7 @@ def draws_of(key: Array, run: Run, num_draws: int) -> tuple[Any, Any, np.ndarray
     """Of the parameters and of the groups, and the bound on their total variation."""
     length, each = 2 * len(run.plain.starts), run.blocks.picks[0].shape[1]
     if not num_draws:
-        return *(x[0] for x in run.blocks.picks), np.array(np.nan)
+        return run.blocks.picks[0][0], run.blocks.picks[1][0], np.array(np.nan)
     log_zs, kept = run.blocks.log_zs[:length], -(-num_draws // each)
     states = np.asarray(_states_of(key, padded(log_zs)))[length - kept : length]
     bound = draws.total_variation(log_zs, length - kept)

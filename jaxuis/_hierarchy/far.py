@@ -1,4 +1,4 @@
-"""Look along the search's rays for mass that the draws of the parameters do not reach."""
+"""Look along the search's rays for mass that the parameters' draws do not reach."""
 
 from typing import NamedTuple
 

@@ -100,8 +100,8 @@ def _hard_fold(
     )
     count = int(min(np.ceil(wanted * size / BATCH), _MOST_BATCHES))
     logs = np.hstack([draw_batch(target, tuned, left_out)[-1] for _ in range(count)])
-    log_z, terms = _log_mean(blocks_of(logs))
-    log_z, error = float(rough + log_z), float(np.linalg.norm(terms))
+    change, terms = _log_mean(blocks_of(logs))
+    log_z, error = float(rough + change), float(np.linalg.norm(terms))
     if not far.missed(log_z, len(logs))[1].sum() < 3 * error:
         return log_z, error, Reason.HEAVY_TAIL
     return (

@@ -18,7 +18,7 @@ from jaxuis._jax.columnwise import map_columns
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import call_unfused
 
-# Where the density is flat or convex, a frame is at most five times the proposal's width.
+# Where the density is flat or convex, a frame is five times the proposal's width.
 _LEAST_CURVATURE = 0.04
 
 

@@ -16,6 +16,7 @@ from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.summaries import Summaries
 from jaxuis._summaries.summary import Summary
 
+CURE = "Take each scale by its logarithm, and give it a firmer hyperprior. Or use NUTS."
 _DRAWS_FOR_KNOTS = 2048
 
 
@@ -64,7 +65,7 @@ class HierarchicalPosterior(Summary):
     num_points: np.ndarray
     _folds: CrossValidation
     _particles: Particles
-    _CURE: ClassVar[str] = "Use a firmer hyperprior, another parametrisation, or NUTS."
+    _CURE: ClassVar[str] = CURE
 
     def leave_one_out(self) -> CrossValidation:
         """How well each group is predicted from all the others."""

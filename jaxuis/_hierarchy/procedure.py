@@ -15,7 +15,7 @@ from jaxuis._engine.knots import PROMISED_DRAWS
 from jaxuis._engine.plan import MIN_REPLICATES
 from jaxuis._hierarchy import answers
 from jaxuis._hierarchy.folds import leave_out_each
-from jaxuis._hierarchy.posterior import HierarchicalPosterior
+from jaxuis._hierarchy.posterior import CURE, HierarchicalPosterior
 from jaxuis._hierarchy.program import BATCH
 from jaxuis._hierarchy.run import Origin, plan_run, run
 from jaxuis._hierarchy.start import Penalised, Start, find_start
@@ -50,7 +50,7 @@ _FLAT = (
 )
 _SHORT = (
     "The means are worth fewer than 10,000 exact draws, since the shared parameters' "
-    "weights are uneven. Use a firmer hyperprior, another parametrisation, or NUTS."
+    "weights are uneven. " + CURE
 )
 _COARSE = "The floats are too coarse for this model. " + Reason.ROUNDING.advice
 
@@ -145,7 +145,7 @@ def _attempt(
     announce("leaving out groups")
     folds = leave_out_each(target, tuned, found, " ".join(notes), max_hard_folds)
     return HierarchicalPosterior(
-        **vars(summary) | {"_notes": (*notes, *summary._notes)},
+        **vars(dataclasses.replace(summary, _notes=(*notes, *summary._notes))),
         evidence=dataclasses.replace(evidence, _notes=notes),
         posteriors=dataclasses.replace(groups, _notes=notes),
         num_points=tuned.num_points(target),
@@ -184,7 +184,7 @@ def _begin(
     shared = (
         keys[1],
         Compiled(shards, reported),
-        HostMap(of_params, *model.shared, BATCH),
+        HostMap(of_params, model.shared[0], BATCH),
     )
 
     def target_at(point: Point) -> Target:

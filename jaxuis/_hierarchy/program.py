@@ -23,7 +23,7 @@ from jaxuis.proposals._search.problem import Form
 
 BATCH = 1024  # values of the parameters
 PART_SIZE = 8  # a group's points come in parts of this size
-# So many values share their random numbers, which would otherwise take most of the time.
+# So many values share their random numbers, which would else take most of the time.
 _FAMILY = 8
 # Widths of a proposal, in last digits: below the first it has no meaning.
 _LEAST_DIGITS, _FEW_DIGITS = 4, 32
@@ -104,7 +104,7 @@ def _of_group(
     frames, home = (trees.take(found, (..., x)) for x in (slice(-1), -1))
 
     def at_points(both: Array) -> tuple[Array, Array]:
-        """For one value of the parameters, so that what needs only them is done once."""
+        """For one value of the parameters. What needs only them is done once."""
         zs, own = both[: size * PART_SIZE].reshape(size, -1), both[size * PART_SIZE :]
         return jax.vmap(lambda z: code[1]((position(z), item, (own,))), 1)(zs)
 

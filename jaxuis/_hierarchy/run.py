@@ -27,7 +27,7 @@ _plan_quantiles = jax.jit(plan_quantiles)
 
 
 class Blocks(NamedTuple):
-    """With a row for each block. Group's answers are averages under its weights.
+    """With a row for each block. A group's answers are averages under its weights.
 
     Attributes:
         log_weights: Less the pilot's log Z.
@@ -146,10 +146,10 @@ def _reduce(
     weights = shares.astype(groups.pick.dtype)[..., None]
 
     def by_block(array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(array.reshape(*array.shape[:-1], -1, size), -2, 0)
+        return np.moveaxis(array.reshape(*array.shape[:-1], *logs.shape), -2, 0)
 
     def average(array: np.ndarray) -> np.ndarray:
-        rows = by_block(array).reshape(len(logs), -1, size)
+        rows = by_block(array).reshape(len(logs), array.size // BATCH, size)
         return (rows @ weights).reshape(len(logs), *array.shape[:-1])
 
     is_live = weights.ravel() > 0
@@ -180,5 +180,5 @@ def _reduce(
 
 
 def mean_and_error(estimates: np.ndarray) -> tuple[Any, Any]:
-    """Of replicates on a first axis. As in the engine, the error allows for Student's t."""
+    """Of replicates on a first axis. The error allows for Student's t."""
     return estimates.mean(axis=0), estimates.std(axis=0) / np.sqrt(len(estimates) - 3)

@@ -88,6 +88,6 @@ def find_start(
     lengths = np.abs(basis / reach(point.params)[:, None]).max(axis=0)
     is_doubtful = peak.curvature.is_doubtful if peak else True
     basis = basis / np.where(is_doubtful, np.maximum(lengths, 1), 1)
-    upper = np.linalg.qr(basis.T, mode="r")
+    upper = np.linalg.qr(basis.T).R
     factor = upper.T * np.sign(np.diag(upper))
     return Start(point, factor, checked.reasons, is_flat, procedure.is_coarse)

@@ -25,7 +25,7 @@ _GROUPS_IN_A_CALL = 32
 
 
 class Effort(NamedTuple):
-    """For each group: Newton's steps for its frame, and its parts from each component."""
+    """For each group: Newton's steps, and the parts from each component."""
 
     num_steps: np.ndarray
     num_parts: np.ndarray

@@ -25,8 +25,8 @@ from jaxuis.proposals._adaptive.refine import heavy_df, match
 from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.search import Peaks
 
-# The aim for the variance of the log of the product of all the groups' Ẑ. With more, the
-# evidence would need a longer run than the quantiles do.
+# The aim for the variance of the log of the product of all the groups' Ẑ. With more,
+# the evidence would need a longer run than the quantiles do.
 NOISE = 0.08
 MOST_PARTS = 512  # bounds a group's time
 _USABLE = 2  # with less than this variance, weights can move the proposal
@@ -146,7 +146,7 @@ def _choose_steps(
 
 
 def _parts(target: Target, effort: Effort, variances: np.ndarray) -> np.ndarray:
-    """The points go to the groups where they remove the most variance for their cost."""
+    """The points go where they remove the most variance for their cost."""
     costs = target.laws.num_components * target.compiled.shards.groups.sizes
     sizes, ones = Sizes(effort.num_parts, variances[:, None]), np.ones(len(costs))
     size = target.laws.single.loc.shape[1]

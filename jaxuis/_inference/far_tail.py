@@ -67,7 +67,7 @@ def _out_of_reach(pilot: Pilot, num_draws: int) -> tuple[trees.PyTree, np.ndarra
 def beyond_reach(
     logs: np.ndarray, log_q: np.ndarray, log_volumes: np.ndarray, num_draws: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the points that are missed, and their mass, given both densities."""
+    """The places of the points that are missed, and their shares of Z."""
     masses, chances = np.exp(np.array([logs, log_q]) + log_volumes)
     thinnest = np.argsort(log_q)
     far = thinnest[np.cumsum(chances[thinnest]) < 1 / num_draws]

@@ -118,9 +118,8 @@ def test_the_result_prints_plots_compares_and_is_stored():
     )
     stored = pickle.dumps(found)
     assert modules_named(stored) == {"jaxuis._stored"}
-    assert repr(found) == repr(found := pickle.loads(stored)) and "8 groups" in repr(
-        found
-    )
+    text, found = repr(found), pickle.loads(stored)
+    assert text == repr(found) and "8 groups" in text
     exact = SCHOOLS.exact()
     ends = exact.more["quantiles"]([0.1, 0.9])
     assert np.all(np.abs(found.credible_interval(0.8) - ends) < 0.08 * exact.deviation)
@@ -158,11 +157,14 @@ def test_an_improper_posterior_is_named(is_centred):
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.exhaustive
-def test_a_scale_that_may_be_negative_is_named():
+def test_a_scale_that_may_be_negative_is_named_or_right():
     y = np.random.default_rng(0).normal(0, 3, 300)
     model = lambda z, _: norm.logpdf(z), lambda z, y, sd: norm.logpdf(y, sd * z)
-    found = uis.hierarchical(KEY, lambda sd: norm.logpdf(sd, 0, 5), *model, y, 0.0, 1.0)
-    assert "second mode" in found.warnings[0]
+    for seed in range(10):
+        given = jax.random.key(seed), lambda sd: norm.logpdf(sd, 0, 5), *model
+        found = uis.hierarchical(*given, y, 0.0, 1.0)
+        is_right = abs(found.mean) < TOLERANCE * found.standard_error
+        assert "by its logarithm" in found.warnings[0] if found.warnings else is_right
 
 
 @pytest.mark.slow

@@ -102,7 +102,7 @@ def read_plated(
     if not own or own == joint.example.shapes.keys():
         plates = [name for name, site in trace.items() if site["type"] == "plate"]
         raise ValueError(
-            f"hierarchical needs continuous latent sites both inside the plate {plate!r} "
+            f"The model needs continuous latent sites both inside the plate {plate!r} "
             f"and outside it. The model has the plates {plates}."
         )
 
