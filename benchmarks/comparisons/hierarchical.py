@@ -17,6 +17,7 @@ from problems.optional import lazy
 arviz, numpyro = lazy("arviz"), lazy("numpyro")
 
 CHAINS, BAD_K = 2, 0.7
+LARGEST = "10000"  # it gets one call, and only the form that won at every smaller size
 
 
 def problem_of(name):
@@ -92,21 +93,25 @@ def in_threads(function, inputs):
 
 
 def ours(name, seed):
-    """A first call and a second, in this process."""
+    """A first call in this process, and the median of a few more."""
     problem = problem_of(name)
 
     def call(seed):
         key, groups = jax.random.key(seed), problem.model.groups
         return uis.hierarchical(key, *problem.arguments, groups=groups)
 
-    (cold, first), (warm, second) = (harness.timed(call, seed + i) for i in (0, 1))
+    calls = [
+        harness.timed(call, seed + i)
+        for i in range({LARGEST: 1, "toenail1": 6}.get(name, 3))
+    ]
+    (cold, _), (_, second) = calls[0], calls[-1]
     folds = second.leave_one_out()
     return {
         "cold": cold,
-        "compiled": warm,
+        "compiled": float(np.median([x for x, _ in calls[1:] or calls])),
         "points for each group": float(second.num_points.mean()),
         "effective draws": float(second.effective_samples.min()),
-        "warnings": len(first.warnings + second.warnings),
+        "warnings": sum(len(x.warnings) for _, x in calls),
         "elpd": folds.elpd,
     }
 
@@ -117,7 +122,7 @@ def row_of(name, key, quick):
     own = harness.in_new_process("-c", call, name, str(seed))
     sizes = (20, 20) if quick else (500, 2000 if name.startswith("toenail") else 1000)
     each = []
-    for is_centred in (False, True):
+    for is_centred in (False,) if name == LARGEST else (False, True):
         nuts = Nuts(problem, is_centred, *sizes)
         each.append((*nuts.run(key), nuts.compilation, is_centred))
     seconds, terms, compilation, is_centred = min(each, key=lambda x: x[0])

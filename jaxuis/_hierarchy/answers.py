@@ -117,7 +117,7 @@ def of_groups(
     )
     (mean, square), (error, _) = mean_and_error(run.plain.of(blocks.moments))
     # If the total is noisy in spite of the most points, name those that make it so.
-    is_noisy = (tuned.variances.sum() > 10 * NOISE) & (tuned.variances > NOISE)
+    is_noisy = (tuned.variances.sum() > 5 * NOISE) & (tuned.variances > NOISE)
     reasons = first_of(
         reasons,
         (run.plain.of(blocks.invalid).mean(axis=0) > _INVALID) * Reason.INVALID_DENSITY,

@@ -199,9 +199,7 @@ def _begin(
         may_widen,
         lambda phase, *_: advance(1, phase),
     )
-    target = target_at(start.point)
-    target.find_centres()
-    return target, start
+    return target_at(start.point), start
 
 
 def _first_guess(target: Target, start: Start) -> Tuned:

@@ -19,7 +19,7 @@ from jaxuis._jax import trees
 from jaxuis._jax.keys import host_generator
 
 _USUAL_LEVELS = 0.025, 0.5, 0.975  # any credible interval can be asked for afterwards
-_EVIDENCE_ERROR = 0.01  # as for `evidence`
+_EVIDENCE_ERROR = 0.02  # with the plan's margins, the error is about half of this
 _MOST_VALUES = 2**18  # of the parameters, in a run; this bounds the time
 
 knots_of = jax.jit(lambda *given: place_knots(*given)[0])
@@ -103,7 +103,7 @@ def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> tuple[int, 
     standard = blocks / np.sqrt(np.where(variance > 0, variance, 1))
     skewness, kurtosis = (np.mean(standard**power, axis=0) for power in (3, 4))
     goal = np.append(shares @ values**2 / plan.EXACT_DRAWS, _EVIDENCE_ERROR**2)
-    size = plan.enough(plan.cautious(variance / 2, kurtosis, len(blocks)), goal)
+    size = plan.enough(plan.cautious(variance / 2, kurtosis, len(blocks), 1), goal)
 
     logs = pilot.log_weights - pilot.log_weights.max()
     given = values.T, logs, np.union1d(levels, _USUAL_LEVELS)

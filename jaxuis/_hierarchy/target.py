@@ -97,10 +97,13 @@ class Target:
         self.centres = np.zeros(shape, self.laws.single.loc.dtype)
 
     def compile_ahead(self) -> None:
-        self._at_home(ahead=True)
+        effort = Effort(*np.ones((2, len(self.centres)), int))
+        self.at(np.tile(self.home[:, None], BATCH), effort, ahead=True)
 
-    def find_centres(self) -> None:
-        self.centres = np.nan_to_num(self._at_home().groups.pick[..., 0], posinf=0)
+    def recentre(self, weighed: Weighed) -> None:
+        """Move `centres` to the groups' means at the best of these parameters."""
+        means = weighed.groups.first[..., weighed.log_density().argmax()]
+        self.centres = self.centres + np.nan_to_num(means, posinf=0, neginf=0)
 
     def at(self, params: np.ndarray, effort: Effort, ahead: bool = False) -> Weighed:
         """For parameters as columns. With `ahead`, it only begins to compile."""
@@ -132,12 +135,6 @@ class Target:
         log_prior, values = self.of_params(params.T)
         parts = (x.astype(float) for x in (log_prior, values))
         return Weighed(*parts, shards.workers.gather(found))  # type: ignore[call-arg]
-
-    def _at_home(self, ahead: bool = False) -> Weighed:
-        ones = np.ones(len(self.centres), int)
-        return self.at(
-            np.tile(self.home[:, None], BATCH), Effort(0 * ones, ones), ahead
-        )
 
     def _call(self, shard: Shard, members: np.ndarray, effort: Effort) -> Call:
         tile = shard.tile(trees.fill(members, _GROUPS_IN_A_CALL), shard.key)

@@ -26,8 +26,12 @@ from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search.search import Peaks
 
 # The aim for the variance of the log of the product of all the groups' Ẑ. With more,
-# the evidence would need a longer run than the quantiles do.
-NOISE = 0.08
+# the run grows faster than the points shrink. With one effect, quasi-random points gain
+# so fast that a lower aim pays.
+NOISE, _NOISE_IN_ONE_DIMENSION = 0.2, 0.03
+_FAR_OFF = (
+    10  # times the aim. Nearer, doubling the points is the cheapest thing to try.
+)
 MOST_PARTS = 512  # bounds a group's time
 _USABLE = 2  # with less than this variance, weights can move the proposal
 _MAX_ROUNDS = 12  # this only bounds the time
@@ -90,23 +94,33 @@ def tune(
 
 def _rounds(target: Target, tuned: Tuned, left_out: int | None) -> Tuned:
     count, has_moved = len(tuned.components.loc), True
+    aim = NOISE if target.laws.single.loc.shape[1] > 1 else _NOISE_IN_ONE_DIMENSION
     for number in range(_MAX_ROUNDS):
         batch = draw_batch(target, tuned, left_out, is_doubled=True)
         variances, effort = _variances(batch.weighed, batch.log_weights), tuned.effort
-        # Other steps are tried only where the noise calls for more points.
-        if has_moved and number % 3 == 0 and variances.sum() > NOISE:
+        if (
+            has_moved
+            and number % 3 == 0
+            and variances.sum() > (aim if number else _FAR_OFF * aim)
+        ):
             batch, variances, effort = _choose_steps(target, batch, effort, left_out)
             has_moved = False
-        if left_out is not None:
+        if left_out is None:
+            target.recentre(batch.weighed)
+        else:
             variances[left_out] = 0
-        parts, components, move = _parts(target, effort, variances), tuned[0], np.inf
+        parts, components, move = (
+            _parts(target, effort, variances, aim),
+            tuned[0],
+            np.inf,
+        )
         if variances.sum() < _USABLE or np.all(parts <= effort.num_parts):
             logs = batch.log_weights - batch.log_weights.max()
             given = components, batch.params, logs.astype(batch.params.dtype)
             components, move = jax.device_get(_match(*given))
             has_moved |= move > _SETTLED
-        is_quiet = variances.sum() < 1.5 * NOISE or np.all(parts <= effort.num_parts)
-        if variances.sum() > NOISE:
+        is_quiet = variances.sum() < 1.5 * aim or np.all(parts <= effort.num_parts)
+        if variances.sum() > aim:
             effort = effort._replace(num_parts=parts)
         tuned = Tuned(components, effort, variances)
         if is_quiet and (move < _SETTLED if count == 1 else number >= _MIXTURE_ROUNDS):
@@ -145,12 +159,16 @@ def _choose_steps(
     return batch._replace(log_weights=logs), np.choose(best, variances), effort
 
 
-def _parts(target: Target, effort: Effort, variances: np.ndarray) -> np.ndarray:
+def _parts(
+    target: Target, effort: Effort, variances: np.ndarray, aim: float
+) -> np.ndarray:
     """The points go where they remove the most variance for their cost."""
     costs = target.laws.num_components * target.compiled.shards.groups.sizes
     sizes, ones = Sizes(effort.num_parts, variances[:, None]), np.ones(len(costs))
     size = target.laws.single.loc.shape[1]
-    return allocate(sizes, np.sqrt([NOISE]), costs, (ones, MOST_PARTS * ones), size)
+    is_near = variances.sum() < _FAR_OFF * aim
+    most = np.minimum(2 * effort.num_parts if is_near else np.inf, MOST_PARTS * ones)
+    return allocate(sizes, np.sqrt([aim]), costs, (ones, most), size)
 
 
 @jax.jit
