@@ -26,6 +26,7 @@ nav:
       - integrate.md
       - mixed.md
       - reporting.md
+      - hierarchical.md
       - marginal.md
       - leave_one_out.md
   - Guides:

@@ -24,7 +24,7 @@ from jaxuis._summaries.reasons import Reason, first_of
 from jaxuis._summaries.summaries import Summaries, Table
 from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import name_coordinates
-from jaxuis.diagnostics import check_weights
+from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._values import check_values
 
 _LEEWAY = 3  # as for `estimate`, a far tail must exceed this many standard errors
@@ -136,7 +136,6 @@ def of_groups(
         0, 1
     )
     posterior.total_variation[:] = bound
-    blank_out(posterior, reasons)
     table = Table(
         mean + target.centres,
         error,
@@ -149,8 +148,17 @@ def of_groups(
     return Summaries(groups.labels, table, layout, "value", (), names, posterior)
 
 
+def spoilt_by(notes: tuple[str, ...], groups: Summaries) -> Summaries:
+    """A fault anywhere reaches every group, through the shared parameters."""
+    reasons = groups._table.reasons
+    reasons[reasons == 0] = Reason.POOR_WEIGHTS * bool(notes)
+    assert groups._posterior is not None
+    blank_out(groups._posterior, reasons)
+    return dataclasses.replace(groups, _notes=notes)
+
+
 def warnings_about(
-    far: Far, run: Run, summary: Summary, evidence: Summary
+    far: Far, pilot: WeightReport, run: Run, summary: Summary, evidence: Summary
 ) -> list[str]:
     """About the weights of the shared parameters, and mass that they do not show."""
     logs, layout = run.blocks.log_weights.ravel(), summary._layout
@@ -165,9 +173,9 @@ def warnings_about(
                 name_coordinates(layout, worst >= worst.max() / 3, "params")
             )
         )
-    assert summary.weights is not None
-    if summary.weights.warnings:
-        return [*found, _POOR_WEIGHTS.format(summary.weights)]
+    for report in (summary.weights, pilot):
+        if report and report.warnings:
+            return [*found, _POOR_WEIGHTS.format(report)]
     shares, live = live_on_host(logs, run.blocks.values.reshape(len(logs), -1))
     is_heavy = check_values(
         lambda: [(slice(0, len(shares)), live)], shares

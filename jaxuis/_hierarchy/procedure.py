@@ -112,10 +112,12 @@ def _attempt(
         raise ValueError(
             f"No draw of the shared parameters had any weight. {_FLAT.format('them')}"
         )
-    size, is_enough = plan_run(pilot, len(tuned.components.loc), levels)
-    if start.is_flat.any() or check_weights(pilot.log_weights).warnings:
-        # No interval could be trusted, so the run is brief.
-        size, is_enough = MIN_REPLICATES, False
+    size, seen = (
+        plan_run(pilot, len(tuned.components.loc), levels),
+        check_weights(pilot.log_weights),
+    )
+    if start.is_flat.any() or seen.warnings:
+        size = MIN_REPLICATES  # no interval could be trusted, so the run is brief
     announce("sampling")
     found = run(keys[2], target, tuned, Origin.of(pilot, levels), size, num_draws)
 
@@ -138,16 +140,16 @@ def _attempt(
         *[_FLAT.format(flat)] * bool(flat),
         *[_COARSE] * (is_coarse and not flat),
         *map(UNTRUSTED.format, groups.warnings),
-        *answers.warnings_about(far, found, summary, evidence),
+        *answers.warnings_about(far, seen, found, summary, evidence),
     )
-    is_precise = is_enough and not np.any(summary._worth < PROMISED_DRAWS)
-    notes += (_SHORT,) * (not (is_precise or notes))
+    is_short = not notes and bool(np.any(summary._worth < PROMISED_DRAWS))
+    own = (*notes, *summary._notes, *[_SHORT] * is_short)
     announce("leaving out groups")
     folds = leave_out_each(target, tuned, found, " ".join(notes), max_hard_folds)
     return HierarchicalPosterior(
-        **vars(dataclasses.replace(summary, _notes=(*notes, *summary._notes))),
+        **vars(dataclasses.replace(summary, _notes=own)),
         evidence=dataclasses.replace(evidence, _notes=notes),
-        posteriors=dataclasses.replace(groups, _notes=notes),
+        posteriors=answers.spoilt_by(notes, groups),
         num_points=tuned.num_points(target),
         _folds=folds,
         _particles=answers.particles_of(found),

@@ -91,8 +91,8 @@ class Run(NamedTuple):
     tempered: Replicates
 
 
-def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> tuple[int, bool]:
-    """The replicates, by the engine's rules; and whether they are affordable."""
+def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> int:
+    """The replicates, by the engine's rules."""
     shares = shares_and_log_mean(pilot.log_weights)[0]
     values = np.where(shares[:, None] > 0, pilot.weighed.values, 0)
     values -= shares @ values
@@ -112,7 +112,7 @@ def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> tuple[int, 
     sizes = size, plan.enough_for_skew(skewness / 2**0.5), plan.MIN_REPLICATES
     size = np.nanmax([*sizes, _plan_quantiles(draws, wanted, count)[1]])
     most = _MOST_VALUES / (plan.TYPICAL_BLOCKS * count * SET_SIZE)
-    return int(np.ceil(min(size, most))), bool(size <= most)
+    return int(np.ceil(min(size, most)))
 
 
 def run(

@@ -95,10 +95,9 @@ class Prediction:
             rows.append([label, name, *cells, f"{noise:.1g}"])
         lines = tabulate(rows, 2)
         lines += [f"... and {count - _ROWS_SHOWN:,} more"] * (count > _ROWS_SHOWN)
-        new = self.is_new_group.sum()
         lines.append(
-            f"{len(self._rows) - new:,} rows of known groups, and {new:,} population "
-            "averages"
+            f"Averaged over the prior: {self.is_new_group.sum():,} of "
+            f"{len(self._rows):,} rows"
         )
         return "\n".join([*lines, *warning_lines(self.warnings)])
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxuis._blocks import outcomes
 from jaxuis._blocks.records import PyTree
 from jaxuis._jax import checks, trees
-from jaxuis._jax.layout import Layout
+from jaxuis._jax.layout import Layout, as_vector
 from jaxuis._optional import require
 from jaxuis._summaries.bayes_factor import BayesFactor
 from jaxuis._summaries.intervals import bounds
@@ -21,6 +21,7 @@ from jaxuis._summaries.text import (
     MAX_ROWS,
     coordinate_names,
     name_coordinates,
+    number_format,
     tabulate,
     warning_lines,
 )
@@ -207,6 +208,12 @@ class Summary(Posterior):
         names = coordinate_names(self._layout, self._name)
         cells = self._cells(*columns, slice(MAX_ROWS))
         rows = [[name, *row] for name, row in zip(["", *names], cells, strict=False)]
+        if self._deviations is None:  # there is no credible interval to mistake it for
+            rows[0].append("95% MC interval")
+            ends = map(as_vector, self.interval())
+            for row, *numbers in zip(rows[1:], *columns[:2], *ends, strict=False):
+                spec = number_format(*numbers[:2])
+                row.append(" to ".join(format(x, spec) for x in numbers[2:]))
         lines = tabulate(rows)
         if len(names) > MAX_ROWS:
             lines.append(f"... and {len(names) - MAX_ROWS:,} more")
@@ -279,8 +286,8 @@ def summarize(estimates: Any) -> Summary:
         >>> values = {"height": jnp.linspace(2.0, 4.0, 101)}
         >>> ones, ok = jnp.ones(101), jnp.zeros(101, int)
         >>> print(uis.summarize(uis.Estimate(values, 8 * ones, ones, ok)))
-                 mean  MC error of mean
-        height  3.000             0.058
+                 mean  MC error of mean  95% MC interval
+        height  3.000             0.058   2.884 to 3.116
         101 replicates, 808 weight evaluations
     """
     layout = layout_of(estimates)

@@ -152,6 +152,7 @@ def test_an_improper_posterior_is_named(is_centred):
     found = uis.hierarchical(KEY, lambda params: 0 * params[0], *model.arguments)
     assert "no peak in params[1], so it may be improper" in found.warnings[0]
     assert found.evidence.warnings and not found.leave_one_out().is_reliable.any()
+    assert not found.posteriors.is_reliable.any()
 
 
 @pytest.mark.slow
