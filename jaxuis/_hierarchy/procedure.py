@@ -69,10 +69,8 @@ def find_posterior(
     max_hard_folds: int,
 ) -> HierarchicalPosterior:
     """Where float32's rounding would matter, it begins again in float64."""
-    keys, count = (
-        jax.random.split(checks.check_key(key), 4),
-        len(setting.parameters.start),
-    )
+    keys = jax.random.split(checks.check_key(key), 4)
+    count = len(setting.parameters.start)
     checks.check_count("max_hard_folds", max_hard_folds, minimum=0)
     if count > MAX_PARAMETERS:
         raise ValueError(
@@ -98,10 +96,8 @@ def _attempt(
 ) -> HierarchicalPosterior:
     may_widen = may_widen and not jax.enable_x64.value
     target, start = _begin(keys, setting, hyperprior, advance, may_widen)
-    levels, num_draws = (
-        read_levels(setting.options.quantiles),
-        setting.options.num_draws,
-    )
+    levels = read_levels(setting.options.quantiles)
+    num_draws = setting.options.num_draws
 
     def announce(phase: str) -> None:
         target.tick = functools.partial(advance, 1, phase)
@@ -112,10 +108,8 @@ def _attempt(
         raise ValueError(
             f"No draw of the shared parameters had any weight. {_FLAT.format('them')}"
         )
-    size, seen = (
-        plan_run(pilot, len(tuned.components.loc), levels),
-        check_weights(pilot.log_weights),
-    )
+    size = plan_run(pilot, len(tuned.components.loc), levels)
+    seen = check_weights(pilot.log_weights)
     if start.is_flat.any() or seen.warnings:
         size = MIN_REPLICATES  # no interval could be trusted, so the run is brief
     announce("sampling")

@@ -29,9 +29,8 @@ from jaxuis.proposals._search.search import Peaks
 # the run grows faster than the points shrink. With one effect, quasi-random points gain
 # so fast that a lower aim pays.
 NOISE, _NOISE_IN_ONE_DIMENSION = 0.2, 0.03
-_FAR_OFF = (
-    10  # times the aim. Nearer, doubling the points is the cheapest thing to try.
-)
+# Within this factor of the aim, doubling the points is the cheapest thing to try.
+_FAR_OFF = 10
 MOST_PARTS = 512  # bounds a group's time
 _USABLE = 2  # with less than this variance, weights can move the proposal
 _MAX_ROUNDS = 12  # this only bounds the time
@@ -109,11 +108,8 @@ def _rounds(target: Target, tuned: Tuned, left_out: int | None) -> Tuned:
             target.recentre(batch.weighed)
         else:
             variances[left_out] = 0
-        parts, components, move = (
-            _parts(target, effort, variances, aim),
-            tuned[0],
-            np.inf,
-        )
+        parts = _parts(target, effort, variances, aim)
+        components, move = tuned.components, np.inf
         if variances.sum() < _USABLE or np.all(parts <= effort.num_parts):
             logs = batch.log_weights - batch.log_weights.max()
             given = components, batch.params, logs.astype(batch.params.dtype)
@@ -189,10 +185,8 @@ def _match(
     count = len(components.loc)
 
     def one(k: Array) -> tuple[Component, Array]:
-        old, is_own = (
-            trees.take(components, k),
-            jnp.arange(BATCH) // SET_SIZE % count == k,
-        )
+        old = trees.take(components, k)
+        is_own = jnp.arange(BATCH) // SET_SIZE % count == k
         logs = jnp.where(is_own, log_weights, -jnp.inf)
         loc, factor = match(old.loc, old.factor, old.whiten(params), logs, old.width)
         growth = jnp.log(jnp.diagonal(factor) / jnp.diagonal(old.factor))

@@ -214,7 +214,7 @@ def _prepare(
             draws,
             modes.peaks.num_found,
             knots,
-            goal.levels,
+            jnp.asarray(goal.levels),
         )
 
     return jax.vmap(one)(_keys(tile), tile.items, modes)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import itertools
 import pickle
 import re
@@ -18,7 +17,7 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxuis as uis
-from jaxuis._mixed import objective
+from jaxuis._mixed import fitting, objective
 from problems import intercepts, mixed
 from problems.optional import lazy
 from tests.support import (
@@ -332,8 +331,7 @@ def test_ctrl_c_keeps_the_latest_parameters(monkeypatch, capsys):
 
         yield advance
 
-    module = importlib.import_module("jaxuis._mixed.maximum_likelihood")
-    monkeypatch.setattr(module, "progress_bar", bar)
+    monkeypatch.setattr(fitting, "progress_bar", bar)
     with pytest.raises(uis.Interrupted, match="initial_params") as stopped:
         fit_of(LINEAR)
     monkeypatch.undo()
