@@ -161,8 +161,8 @@ def block(
     problem: Problem,
     mixture: Mixture,
     origin: Origin,
-    knots: Array | None,
-    levels: Any,
+    knots: Array | None = None,
+    levels: Any = None,
 ) -> Block:
     """One set from each component."""
 

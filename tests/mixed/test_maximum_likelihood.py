@@ -245,7 +245,7 @@ def test_a_fit_offers_its_marginal_and_pickles_without_it():
     assert abs(found.value - fit.log_likelihood.mean) < TOLERANCE * error
     data = pickle.dumps(fit)
     assert modules_named(data) == {"jaxuis._stored"}
-    with pytest.raises(ValueError, match="marginal_likelihood"):
+    with pytest.raises(ValueError, match="To give them back"):
         pickle.loads(data).marginal  # noqa: B018
 
 
