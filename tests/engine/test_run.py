@@ -55,4 +55,5 @@ def test_the_chains_remove_the_bias_of_a_poor_proposals_blocks(answer):
         runs = trees.take(runs, slice(None, None, 2))
         assert not runs.reason.any()
         assert np.all(abs(runs.mean - truth) < TOLERANCE * runs.standard_error)
-        assert_biased((value[:, 0, 0] if width else log_z)[log_z > -np.inf], truth)
+        plain = value.moments[:, 0, 0] if width else log_z
+        assert_biased(plain[log_z > -np.inf], truth)
