@@ -15,7 +15,8 @@ from jaxuis._hierarchy.far import Far
 from jaxuis._hierarchy.posterior import CURE, Particles, quantiles_from
 from jaxuis._hierarchy.run import Run, mean_and_error
 from jaxuis._hierarchy.target import Target
-from jaxuis._hierarchy.tuning import NOISE, Tuned
+from jaxuis._hierarchy.tuning import Tuned
+from jaxuis._inference.far_tail import LEEWAY
 from jaxuis._jax.layout import Layout
 from jaxuis._many.posteriors import blank_out
 from jaxuis._summaries.moments import measure
@@ -27,7 +28,8 @@ from jaxuis._summaries.text import name_coordinates
 from jaxuis.diagnostics import WeightReport, check_weights
 from jaxuis.diagnostics._values import check_values
 
-_LEEWAY = 3  # as for `estimate`, a far tail must exceed this many standard errors
+# A group is named if the variance of its log Ẑ, and that of the total, stay over these.
+_NOISY_GROUP, _NOISY_TOTAL = 0.2, 1
 _INVALID = 0.01  # of a group's points may overflow; at the mode the engine is stricter
 _POOR_WEIGHTS = "The shared parameters' weights cannot be trusted: {}. " + CURE
 _HEAVY_TAIL = "The draws cover a tail of {} poorly, and its mean may not exist. " + CURE
@@ -61,9 +63,14 @@ def draws_of(key: Array, run: Run, num_draws: int) -> tuple[Any, Any, np.ndarray
 
 
 def of_params(
-    run: Run, layout: Layout, levels: tuple[float, ...], drawn: Any, bound: np.ndarray
+    run: Run,
+    particles: Particles,
+    layout: Layout,
+    levels: tuple[float, ...],
+    drawn: Any,
+    bound: np.ndarray,
 ) -> Summary:
-    particles, size = particles_of(run), run.blocks.log_weights.shape[1]
+    size = run.blocks.log_weights.shape[1]
     centre = particles.shares[0] @ particles.values[0]
     gaps = particles.values - centre
     first, second = (
@@ -117,7 +124,7 @@ def of_groups(
     )
     (mean, square), (error, _) = mean_and_error(run.plain.of(blocks.moments))
     # If the total is noisy in spite of the most points, name those that make it so.
-    is_noisy = (tuned.variances.sum() > 5 * NOISE) & (tuned.variances > NOISE)
+    is_noisy = (tuned.variances.sum() > _NOISY_TOTAL) & (tuned.variances > _NOISY_GROUP)
     reasons = first_of(
         reasons,
         (run.plain.of(blocks.invalid).mean(axis=0) > _INVALID) * Reason.INVALID_DENSITY,
@@ -164,9 +171,9 @@ def warnings_about(
     logs, layout = run.blocks.log_weights.ravel(), summary._layout
     values, masses = far.missed(evidence.mean, len(logs))
     shifts = masses @ np.nan_to_num(np.abs(values - summary._moments.mean), posinf=0)
-    is_moved = shifts > _LEEWAY * summary._errors
+    is_moved = shifts > LEEWAY * summary._errors
     found = []
-    if is_moved.any() or masses.sum() > _LEEWAY * evidence.standard_error:
+    if is_moved.any() or masses.sum() > LEEWAY * evidence.standard_error:
         worst = np.nan_to_num(shifts / summary._errors)
         found.append(
             _FAR_MASS.format(

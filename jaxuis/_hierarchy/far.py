@@ -2,21 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxuis._engine.mixtures import Mixture
 from jaxuis._engine.plan import rare_variance
-from jaxuis._hierarchy.program import BATCH
-from jaxuis._hierarchy.target import Effort, Target
+from jaxuis._hierarchy.program import BATCH, Effort
+from jaxuis._hierarchy.proposal import Proposal
+from jaxuis._hierarchy.target import Target
 from jaxuis._inference.far_tail import beyond_reach
 from jaxuis._jax import trees
-from jaxuis.proposals._adaptive.refine import heavy_df
 from jaxuis.proposals._distributions.component import Component
 from jaxuis.proposals._search import rays
 
-_STEPS = 4  # more of Newton's, since the groups were fitted far from these parameters
+_LEAST_STEPS = 5  # of Newton's, since the groups were fitted far from these parameters
 
 
 class Far(NamedTuple):
@@ -38,23 +35,17 @@ class Far(NamedTuple):
         return float(rare_variance(weights, np.ones((1, BATCH)), masses)[0])
 
 
-@jax.jit
-def log_prob(components: Component, params: Array) -> Array:
-    count, size = components.loc.shape
-    return Mixture.of(components, count, heavy_df(size)).seen_from(params)[0]
-
-
 def look_far(
-    target: Target, components: Component, effort: Effort, left_out: int | None
+    target: Target, proposal: Proposal, effort: Effort, left_out: int | None
 ) -> Far:
     fence = target.compiled.shards.programs[0].form.fence
-    points, log_volumes = _far_points(trees.take(components, 0), fence)
-    effort = effort._replace(
-        num_steps=(effort.num_steps + _STEPS) * (effort.num_steps > 0)
-    )
-    weighed, log_q = target.at(points, effort), log_prob(components, points)
+    points, log_volumes = _far_points(proposal.bulk(), fence)
+    # Newton's method follows one mode, so it can only harm a mixture that does without.
+    has_steps = (effort.num_steps > 0) | (target.laws.num_components == 1)
+    steps = np.maximum(effort.num_steps, _LEAST_STEPS) * has_steps
+    weighed = target.at(points, Effort(steps, effort.num_parts, 0 * effort.trend))
     logs = weighed.log_density(left_out)
-    return Far(weighed.values, logs, np.asarray(log_q, float), log_volumes)
+    return Far(weighed.values, logs, proposal.log_prob(points), log_volumes)
 
 
 def _far_points(law: Component, fence: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxuis._blocks.weights import shares_and_log_mean
 from jaxuis._engine import plan
-from jaxuis._engine.mixtures import SET_SIZE
 from jaxuis._hierarchy.program import BATCH
 from jaxuis._hierarchy.run import Run
 from jaxuis._hierarchy.target import Target
 from jaxuis._hierarchy.tuning import Tuned, draw_batch, tune
+from jaxuis._inference.far_tail import LEEWAY
 from jaxuis._summaries.cross_validation import CrossValidation
 from jaxuis._summaries.digests import fold_digests
 from jaxuis._summaries.reasons import Reason
@@ -85,11 +85,8 @@ def _hard_fold(
     target: Target, tuned: Tuned, left_out: int, goal: float
 ) -> tuple[float, float, Reason]:
     """Log Z without this group, its error, and a verdict."""
-    tuned, pilot, far = tune(target, tuned, left_out)
-    size, rough = (
-        SET_SIZE * len(tuned.components.loc),
-        shares_and_log_mean(pilot[-1])[1],
-    )
+    tuned, (pilot, _, far) = tune(target, tuned, left_out)
+    size, rough = tuned.proposal.block_size, shares_and_log_mean(pilot.log_weights)[1]
 
     def blocks_of(log_weights: np.ndarray) -> np.ndarray:
         return np.exp(log_weights - rough).reshape(-1, size).mean(axis=1)
@@ -102,7 +99,7 @@ def _hard_fold(
     logs = np.hstack([draw_batch(target, tuned, left_out)[-1] for _ in range(count)])
     change, terms = _log_mean(blocks_of(logs))
     log_z, error = float(rough + change), float(np.linalg.norm(terms))
-    if not far.missed(log_z, len(logs))[1].sum() < 3 * error:
+    if not far.missed(log_z, len(logs))[1].sum() < LEEWAY * error:
         return log_z, error, Reason.HEAVY_TAIL
     return (
         log_z,

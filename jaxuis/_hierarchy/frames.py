@@ -2,6 +2,7 @@
 
 A few of Newton's steps give a centre and a scale at each value of the parameters. The
 proposal keeps its place in that frame. So it follows even a scale that goes to zero.
+Among many groups the parameters move little, and a linear trend does as well for less.
 Arrays have the values of the parameters on their last axis.
 """
 
@@ -22,6 +23,10 @@ from jaxuis._jax.memory import call_unfused
 _LEAST_CURVATURE = 0.04
 
 
+# A trend changes a scale by at most this much, in logarithms.
+_MOST_GROWTH = 5
+
+
 class Frames(NamedTuple):
     """`centre + factor @ u`, for an upper triangular factor."""
 
@@ -29,12 +34,26 @@ class Frames(NamedTuple):
     factor: Array
     log_det: Array
 
+    @classmethod
+    def of(cls, coordinates: Array) -> "Frames":
+        """From the centres, stacked on the logs of a diagonal factor."""
+        centre, logs = jnp.split(coordinates, 2)
+        logs = logs.clip(-_MOST_GROWTH, _MOST_GROWTH)
+        identity = jnp.eye(len(logs), dtype=logs.dtype)
+        return cls(centre, identity[..., None] * jnp.exp(logs)[None], logs.sum(axis=0))
+
+    def coordinates(self) -> Array:
+        return jnp.vstack([self.centre, jnp.log(jnp.diagonal(self.factor).T)])
+
 
 def find_frames(
-    log_density: Callable[[Array, Array], Array], size: int, params: Array, steps: Any
+    log_density: Callable[[Array, Array], Array],
+    first: Frames,
+    params: Array,
+    steps: Any,
 ) -> Frames:
-    """For `log_density(z, params)`, from z = 0. With no steps, each is the identity."""
-    newton, count = _newton(log_density, size, params[:, 0]), params.shape[1]
+    """For `log_density(z, params)`."""
+    newton = _newton(log_density, len(first.centre), params[:, 0])
 
     def turn(_: Array, state: tuple[Array, Array, Frames]) -> Any:
         """A step that loses height is halved."""
@@ -49,10 +68,8 @@ def find_frames(
             (top, best, halved),
         )
 
-    zeros = jnp.zeros((size, count), params.dtype)
-    identity = jnp.eye(size, dtype=params.dtype)[..., None] + zeros[None]
-    first = zeros[0] - jnp.inf, zeros, Frames(zeros, identity, zeros[0])
-    return jax.lax.fori_loop(0, steps, turn, first)[2]
+    top = jnp.full_like(first.log_det, -jnp.inf)
+    return jax.lax.fori_loop(0, steps, turn, (top, first.centre, first))[2]
 
 
 def _newton(log_density: Callable[..., Array], size: int, example: Array) -> Any:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,10 +16,12 @@ from jaxuis._hierarchy import answers
 from jaxuis._hierarchy.folds import leave_out_each
 from jaxuis._hierarchy.posterior import CURE, HierarchicalPosterior
 from jaxuis._hierarchy.program import BATCH
+from jaxuis._hierarchy.proposal import Proposal
 from jaxuis._hierarchy.run import Origin, plan_run, run
 from jaxuis._hierarchy.start import Penalised, Start, find_start
-from jaxuis._hierarchy.target import Compiled, Effort, Target
+from jaxuis._hierarchy.target import Compiled, Target
 from jaxuis._hierarchy.tuning import Tuned, tune
+from jaxuis._hierarchy.warp import Warp
 from jaxuis._jax import checks
 from jaxuis._jax.layout import Layout
 from jaxuis._jax.memory import HostMap
@@ -37,9 +38,6 @@ from jaxuis._runs.progress import progress_bar
 from jaxuis._summaries.posterior import read_levels
 from jaxuis._summaries.reasons import Reason
 from jaxuis._summaries.text import name_chosen
-from jaxuis.diagnostics import check_weights
-from jaxuis.proposals._adaptive.refine import width_for
-from jaxuis.proposals._distributions.component import Component
 
 # With more, too few draws of one Student-t law have any weight.
 MAX_PARAMETERS = 20
@@ -103,13 +101,14 @@ def _attempt(
         target.tick = functools.partial(advance, 1, phase)
 
     announce("adapting")
-    tuned, pilot, far = tune(target, _first_guess(target, start), None)
+    proposal = Proposal.around(Warp.affine(start.point.params, start.factor))
+    first = Tuned(proposal, target.least_effort(), np.zeros(len(start.reasons)))
+    tuned, (pilot, seen, far) = tune(target, first, None)
     if not np.isfinite(pilot.log_weights).any():
         raise ValueError(
             f"No draw of the shared parameters had any weight. {_FLAT.format('them')}"
         )
-    size = plan_run(pilot, len(tuned.components.loc), levels)
-    seen = check_weights(pilot.log_weights)
+    size = plan_run(pilot, tuned.proposal.num_components, levels)
     if start.is_flat.any() or seen.warnings:
         size = MIN_REPLICATES  # no interval could be trusted, so the run is brief
     announce("sampling")
@@ -124,7 +123,8 @@ def _attempt(
         jax.eval_shape(lambda x: hyperprior.report(parameters(x)), parameters.start)
     )
     params, effects, bound = answers.draws_of(keys[3], found, num_draws)
-    summary = answers.of_params(found, layout, levels, params, bound)
+    particles = answers.particles_of(found)
+    summary = answers.of_params(found, particles, layout, levels, params, bound)
     evidence = answers.of_evidence(found, summary)
     groups = answers.of_groups(
         target, tuned, found, start.reasons, levels, effects, bound
@@ -146,7 +146,7 @@ def _attempt(
         posteriors=answers.spoilt_by(notes, groups),
         num_points=tuned.num_points(target),
         _folds=folds,
-        _particles=answers.particles_of(found),
+        _particles=particles,
     )
 
 
@@ -196,13 +196,3 @@ def _begin(
         lambda phase, *_: advance(1, phase),
     )
     return target_at(start.point), start
-
-
-def _first_guess(target: Target, start: Start) -> Tuned:
-    loc, count = start.point.params, len(start.reasons)
-    # The engine's whole extra width would waste half of these costly draws.
-    width = width_for(len(loc)) ** -0.5
-    factor = start.factor / width
-    parts = loc, factor, np.linalg.inv(factor), np.log(np.diag(factor)).sum(), width
-    law = Component._make(np.array([x], jnp.result_type(float)) for x in parts)
-    return Tuned(law, Effort(*np.ones((2, count), int)), np.zeros(count))

@@ -29,6 +29,20 @@ _FAMILY = 8
 _LEAST_DIGITS, _FEW_DIGITS = 4, 32
 
 
+class Effort(NamedTuple):
+    """How each group is integrated.
+
+    Attributes:
+        num_steps: Of Newton's method.
+        num_parts: Of the points from each component.
+        trend: The slopes in the parameters of the frame from which the steps start.
+    """
+
+    num_steps: Any
+    num_parts: Any
+    trend: Any
+
+
 class Call(NamedTuple):
     """Some groups, on the first axis of arrays that have room for more.
 
@@ -40,8 +54,7 @@ class Call(NamedTuple):
     tile: Tile
     components: Component
     num_components: Any
-    num_steps: Any
-    num_parts: Any
+    effort: Effort
     centres: Any
     num_groups: Any
 
@@ -54,6 +67,7 @@ class Integrals(NamedTuple):
         pick: Its value at one point, which is chosen by weight.
         invalid: The share of the points whose density was NaN or +inf.
         is_coarse: 1 if the proposal is only a few of the floats' last digits wide.
+        trend: The slopes that fit the frames of this batch.
     """
 
     log_z: Any
@@ -62,33 +76,43 @@ class Integrals(NamedTuple):
     pick: Any
     invalid: Any
     is_coarse: Any
+    trend: Any
 
     @classmethod
-    def zeros(
-        cls, lead: tuple[int, ...], width: int, dtype: Any, xp: Any
-    ) -> "Integrals":
+    def zeros(cls, centres: Any, trend: Any) -> "Integrals":
+        """For the groups that these arrays are of, in their own library."""
+        xp, (*lead, width) = centres.__array_namespace__(), centres.shape
         shapes = (), *[(width,)] * 3, (), ()
-        return cls(*(xp.zeros((*lead, *x, BATCH), dtype) for x in shapes))
+        parts = [xp.zeros((*lead, *x, BATCH), centres.dtype) for x in shapes]
+        return cls._make([*parts, xp.zeros_like(trend)])
 
 
 def integrals(
-    code: tuple[Closure, Closure], form: Form, call: Call, params: Array
+    code: tuple[Closure, Closure],
+    form: Form,
+    call: Call,
+    params: Array,
+    regression: Array,
 ) -> Integrals:
-    """`code` is the log density, and that with the values to report."""
+    """`code` is the log density, and that with the values to report.
+
+    `regression` turns a value at each of the `params` into slopes, by least squares.
+    """
 
     def add(place: Array, found: Integrals) -> Integrals:
         new = _of_group(code, form, call, place, params)
+        new = new._replace(trend=trees.matmul(new.trend, regression))
         return jax.tree.map(lambda x, y: x.at[place].set(y), found, new)
 
-    room, width = call.centres.shape
-    zeros = Integrals.zeros((room,), width, form.dtype, jnp)
+    zeros = Integrals.zeros(call.centres, call.effort.trend)
     return jax.lax.fori_loop(0, call.num_groups, add, zeros)
 
 
 def _of_group(
     code: tuple[Closure, Closure], form: Form, call: Call, place: Array, params: Array
 ) -> Integrals:
-    item, components, count, steps, parts, centre = trees.take(
+    """In place of its trend, it has the frames' moves."""
+    item, components, count, (steps, parts, trend), centre = trees.take(
         (call.tile.items, *call[1:-1]), place
     )
     key, size = subkey(call.tile.key, call.tile.numbers[place]), form.size
@@ -98,8 +122,9 @@ def _of_group(
         return law.loc + jnp.sum(law.factor * z[None], axis=1)
 
     every = jnp.column_stack([params, *call.tile.shared])
+    start = Frames.of(trees.matmul(trend, every - every[:, -1:]))
     found = find_frames(
-        lambda z, x: code[0]((position(z), item, (x,))), size, every, steps
+        lambda z, x: code[0]((position(z), item, (x,))), start, every, steps
     )
     frames, home = (trees.take(found, (..., x)) for x in (slice(-1), -1))
 
@@ -128,7 +153,7 @@ def _of_group(
         uniforms = step_randomness(subkey(key, 1), turn, BATCH)[1].astype(form.dtype)
         return _absorb(so_far, logs, values - centre[None, :, None], uniforms)
 
-    zeros = Integrals.zeros((), len(centre), form.dtype, jnp)
+    zeros = Integrals.zeros(centre, trend)
     first = zeros.log_z + jnp.finfo(form.dtype).min, zeros.log_z, zeros
     shift, mass, sums = jax.lax.fori_loop(0, count * parts, add, first)
     total = (count * parts * PART_SIZE).astype(form.dtype)
@@ -145,7 +170,9 @@ def _of_group(
     digits = jnp.min(widths.T / (jnp.finfo(form.dtype).eps * sizes), axis=0)
     log_z = jnp.where(digits < _LEAST_DIGITS, -jnp.inf, log_z)
     is_coarse = (digits < _FEW_DIGITS).astype(form.dtype)
-    return Integrals(log_z, first, second, sums.pick, sums.invalid / total, is_coarse)
+    coordinates, invalid = found.coordinates(), sums.invalid / total
+    moves = coordinates[:, :-1] - coordinates[:, -1:]
+    return Integrals(log_z, first, second, sums.pick, invalid, is_coarse, moves)
 
 
 def _moved(zs: Array, home: Frames, frames: Frames) -> Array:

@@ -107,7 +107,7 @@ def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> int:
 
     logs = pilot.log_weights - pilot.log_weights.max()
     given = values.T, logs, np.union1d(levels, _USUAL_LEVELS)
-    values, logs, wanted = (x.astype(pilot.params.dtype) for x in given)
+    values, logs, wanted = (x.astype(pilot.weighed.groups.log_z.dtype) for x in given)
     draws = Draws(*[None] * 2, values, None, logs)  # type: ignore[call-arg, arg-type]
     sizes = size, plan.enough_for_skew(skewness / 2**0.5), plan.MIN_REPLICATES
     size = np.nanmax([*sizes, _plan_quantiles(draws, wanted, count)[1]])
@@ -120,7 +120,7 @@ def run(
 ) -> Run:
     """Fresh batches, until `size` pairs of chains of each kind have met."""
     keys, rng = jax.random.split(key), host_generator(key)
-    block_size, parts, log_zs = SET_SIZE * len(tuned.components.loc), [], []
+    block_size, parts, log_zs = tuned.proposal.block_size, [], []
     # A chain over the blocks drops its first few, and takes some picks from each state.
     num_picks = -(-num_draws // (3 * size // 2))
     while True:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxuis._blocks.weights import invalid_as_empty
-from jaxuis._hierarchy.program import BATCH, Call, Integrals, integrals
+from jaxuis._hierarchy.program import BATCH, Call, Effort, Integrals, integrals
 from jaxuis._jax import trees
 from jaxuis._jax.closures import Closure, hoist
 from jaxuis._jax.compiling import fingerprint, threaded_program
@@ -22,13 +22,6 @@ from jaxuis._mixed.point import Laws
 from jaxuis.proposals._distributions.component import Component
 
 _GROUPS_IN_A_CALL = 32
-
-
-class Effort(NamedTuple):
-    """For each group: Newton's steps, and the parts from each component."""
-
-    num_steps: np.ndarray
-    num_parts: np.ndarray
 
 
 class Weighed(NamedTuple):
@@ -96,9 +89,14 @@ class Target:
         shape = len(self.laws.num_components), self.compiled.width
         self.centres = np.zeros(shape, self.laws.single.loc.dtype)
 
+    def least_effort(self) -> Effort:
+        """One step and one part."""
+        count, size = self.laws.single.loc.shape
+        trend = np.zeros((count, 2 * size, len(self.home)), self.centres.dtype)
+        return Effort(np.ones(count, int), np.ones(count, int), trend)
+
     def compile_ahead(self) -> None:
-        effort = Effort(*np.ones((2, len(self.centres)), int))
-        self.at(np.tile(self.home[:, None], BATCH), effort, ahead=True)
+        self.at(np.tile(self.home[:, None], BATCH), self.least_effort(), ahead=True)
 
     def recentre(self, weighed: Weighed) -> None:
         """Move `centres` to the groups' means at the best of these parameters."""
@@ -110,14 +108,16 @@ class Target:
         self.tick()
         self.num_passes += 1
         shards, dtype = self.compiled.shards, self.centres.dtype
-        params = params.astype(dtype)
-        found = Integrals.zeros(self.centres.shape[:1], self.compiled.width, dtype, np)
+        regression = np.linalg.pinv(np.nan_to_num(params - self.home[:, None]))
+        params, regression = params.astype(dtype), regression.astype(dtype)
+        found = Integrals.zeros(self.centres, effort.trend)
 
         def work(shard: Shard) -> None:
             run, last = self.compiled.run[shard.programs], None
             for members in stretches(len(shard.numbers), _GROUPS_IN_A_CALL):
                 shard.check_stop()
-                result = run(self._call(shard, members, effort), params, ahead=ahead)
+                call = self._call(shard, members, effort)
+                result = run(call, params, regression, ahead=ahead)
                 if ahead:
                     return
                 # One call runs while the last one's result is fetched.
@@ -144,8 +144,7 @@ class Target:
         for i in np.flatnonzero(counts > 1):
             own = self.laws.mixtures[int(tile.numbers[i])]
             trees.put_rows(components, np.s_[i, : counts[i]], own)
-        sizes = (
-            x.astype(np.int32) for x in (counts, *trees.take(effort, tile.numbers))
-        )
-        centres = self.centres[tile.numbers]
-        return Call._make([tile, components, *sizes, centres, np.int32(len(members))])
+        steps, parts, trend = trees.take(effort, tile.numbers)
+        effort = Effort(steps.astype(np.int32), parts.astype(np.int32), trend)
+        given = counts.astype(np.int32), effort, self.centres[tile.numbers]
+        return Call(tile, components, *given, np.int32(len(members)))

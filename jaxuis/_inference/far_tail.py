@@ -18,7 +18,7 @@ from jaxuis.proposals._search import rays
 
 # The rays overstate a tail, as they count some of it twice and let none of it cancel.
 # So it must exceed this many standard errors.
-_LEEWAY = 3
+LEEWAY = 3
 
 
 @np.errstate(all="ignore")
@@ -37,7 +37,7 @@ def far_tail_warning(pilot: Pilot, summary: Summary, of_log_z: bool) -> list[str
             sizes = np.abs(as_rows(values, rows.stop - rows.start) - mean)
             error += masses[rows] @ np.nan_to_num(sizes, posinf=0)
     last_digit = np.finfo(pilot.log_weights.dtype).eps * (np.abs(mean) + deviation)
-    matters = error > _LEEWAY * standard_error + last_digit
+    matters = error > LEEWAY * standard_error + last_digit
     if not matters.any():
         return []
     what = "log Z"

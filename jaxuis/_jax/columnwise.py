@@ -5,6 +5,7 @@ axis of the user's, such as a group's 12 rows, which is too short to fill them. 
 particles there, a small density takes about half the time.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from jaxuis._jax.trees import PyTree
 
 # `vmap` moves the batch to the front if the inputs of these differ in shape.
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "select_n"}
+# A product over so few terms is quicker as plain arithmetic, which fuses with the rest.
+_FEW_TERMS = 4
 
 
 def map_columns(function: Closure, points: Array) -> PyTree:
@@ -42,6 +45,8 @@ def map_columns(function: Closure, points: Array) -> PyTree:
             return bind(eqn, inputs)
         if eqn.primitive.name in _ELEMENTWISE:
             return bind(eqn, [with_batch(*pair, eqn.outvars[0]) for pair in pairs])
+        if _is_short_product(eqn):
+            return [_unrolled_product(eqn, inputs, count)]
         return jax.vmap(lambda *x: bind(eqn, x), axes, -1)(*inputs)
 
     with full_precision():
@@ -52,3 +57,29 @@ def map_columns(function: Closure, points: Array) -> PyTree:
 
 def _has_batch(value: Any, variable: Any) -> bool:
     return np.ndim(value) > variable.aval.ndim
+
+
+def _is_short_product(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name != "dot_general":
+        return False
+    (axes, _), _ = eqn.params["dimension_numbers"]
+    left, right, result = (x.aval for x in (*eqn.invars, *eqn.outvars))
+    is_short = len(axes) == 1 and 0 < left.shape[axes[0]] <= _FEW_TERMS
+    return is_short and left.dtype == right.dtype == result.dtype
+
+
+def _unrolled_product(eqn: JaxprEqn, inputs: list[Any], count: int) -> Array:
+    """The result has the axes that both share, then each one's own, then the batch."""
+    summed, shared = eqn.params["dimension_numbers"]
+    shape, start, factors = (*eqn.outvars[0].aval.shape, count), len(shared[0]), []
+    for value, variable, axis, both in zip(
+        inputs, eqn.invars, summed, shared, strict=True
+    ):
+        rank, has_batch = variable.aval.ndim, _has_batch(value, variable)
+        own = [i for i in range(rank) if i not in (*axis, *both)]
+        places = [*range(len(both)), *range(start, start + len(own))]
+        places += [len(shape) - 1] * has_batch
+        terms = jnp.transpose(value, [*axis, *both, *own, *[rank] * has_batch])
+        factors.append([jax.lax.broadcast_in_dim(x, shape, places) for x in terms])
+        start += len(own)
+    return functools.reduce(jnp.add, map(jnp.multiply, *factors))
