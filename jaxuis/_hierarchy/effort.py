@@ -3,24 +3,28 @@
 import numpy as np
 
 from jaxuis._blocks.weights import shares_and_log_mean
-from jaxuis._hierarchy.program import Effort
+from jaxuis._hierarchy.program import Effort, Integrals
 from jaxuis._hierarchy.target import Target, Weighed
 from jaxuis._mixed.last_step import Sizes, allocate
 
 # The aim for the variance of the log of the product of all the groups' Ẑ. With more,
 # the run grows faster than the points shrink. With one effect, quasi-random points gain
 # so fast that a lower aim pays.
-NOISE, _NOISE_IN_ONE_DIMENSION = 0.3, 0.03
+NOISE, _NOISE_IN_ONE_DIMENSION = 0.2, 0.03
 # Within this factor of the aim, doubling the points is the cheapest thing to try.
-FAR_OFF = 10
+_FAR_OFF = 10
 # Further off they grow by this factor at most, since their gain is only roughly known.
 _MOST_GROWTH = 4
 _MOST_PARTS = 512  # bounds a group's time
 _WILD = 5  # a larger difference of two log Ẑ counts as this
-# Newton's steps, each with a factor on its variance. That stands for its cost, and for
-# the rare wild frames of steps that have not converged. With none, the trend is used.
-_ONE, _FEW, _MANY = 1, 7, 20
-_HANDICAPS = {_ONE: 4, 0: 1, _FEW: 4, _MANY: 6}
+# Newton's steps: one, which is exact for a normal group; none; and enough to converge.
+# Each has a factor on its variance, for its cost.
+_STEPS, _HANDICAPS = np.array([1, 0, 20]), np.array([2, 1, 6])
+_STEPS_FOR_A_TREND = 4
+# One step gives rare wild frames unless it has converged. It has if more steps change
+# log Ẑ by less than this, in root mean square.
+_CONVERGED = 0.01
+_NOISY = 0.03  # only a group with more variance than this tries the costly steps
 
 
 def aim_for(target: Target) -> float:
@@ -34,7 +38,7 @@ def variance_of_pairs(logs: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     """
     shares = shares_and_log_mean(np.fmax(*np.split(log_weights, 2)) / 2)[0]
     first, second = np.split(logs, 2, axis=-1)
-    gaps = np.where(first == second, 0, np.fmin(np.abs(first - second), _WILD))
+    gaps = np.fmin(np.abs(first - second), _WILD)
     return gaps**2 @ shares / 2
 
 
@@ -46,41 +50,39 @@ def choose_steps(
     effort: Effort,
     left_out: int | None,
 ) -> tuple[Weighed, np.ndarray, Effort]:
-    """Each group takes the steps, or the trend, that give it the least variance."""
-    plain = effort._replace(trend=0 * effort.trend)
-    # Steps are the safer far out, so a trend must gain what matters in the total.
-    floor = NOISE / len(effort.num_steps) / 10
+    """Each group takes the frames that give it the least variance."""
+    zeros, count = 0 * effort.trend, len(effort.trend)
 
-    def trial(steps: np.ndarray | int, effort: Effort = plain) -> Weighed:
-        steps = np.broadcast_to(steps, effort.num_steps.shape)
-        return target.at(params, effort._replace(num_steps=steps))
+    def trial(steps: np.ndarray | int, trend: np.ndarray) -> Integrals:
+        """On the same random numbers, so that luck does not choose."""
+        tried = Effort(np.broadcast_to(steps, count), effort.num_parts, trend)
+        return target.at(params, tried, is_fresh=False).groups
 
     def judge() -> tuple[np.ndarray, np.ndarray]:
-        logs = np.max([x.log_density(left_out) for x in each.values()], axis=0) - log_q
-        found = [variance_of_pairs(x.groups.log_z, logs) for x in each.values()]
-        pairs = zip(each, found, strict=True)
-        costs = np.array([_HANDICAPS[k] * x + floor * (k == 0) for k, x in pairs])
+        pooled = np.logaddexp.reduce(each)  # it has weight wherever any one does
+        logs = weighed.having(pooled).log_density(left_out) - log_q
+        found = variance_of_pairs(np.array(each), logs)
+        costs = _HANDICAPS[: len(each), None] * found
+        # Steps are the safer far out, so a bare trend must gain what matters in all.
+        costs[1] += NOISE / count
+        costs[0, ~has_converged] = np.inf
         return costs.argmin(axis=0), np.choose(costs.argmin(axis=0), found)
 
-    is_known = np.all(effort.num_steps == _ONE)
-    each = {_ONE: weighed if is_known else trial(_ONE), _FEW: trial(_FEW)}
+    few = trial(_STEPS_FOR_A_TREND, zeros)
+    trend = np.nan_to_num(few.trend, posinf=0, neginf=0)
     # Newton's method follows one mode, so a mixture's way to do without is to stay put.
-    trend = np.nan_to_num(each[_FEW].groups.trend, posinf=0, neginf=0)
     trend[target.laws.num_components > 1] = 0
-    each[0] = trial(0, effort._replace(trend=trend))
+    one = weighed.groups if np.all(effort.num_steps == 1) else trial(1, zeros)
+    has_converged = np.mean((one.log_z - few.log_z) ** 2, axis=1) < _CONVERGED**2
+    each = [one.log_z, trial(0, trend).log_z]
     best, variances = judge()
-    # The many steps are costly, so only groups that are far noisier than most try them.
-    may_gain = variances > min(_HANDICAPS[_MANY] * variances.mean(), NOISE / 2)
-    if may_gain.any():
-        each[_MANY] = trial(_MANY * may_gain)
-        each[_MANY].groups.log_z[~may_gain] = each[0].groups.log_z[~may_gain]
+    if (may_gain := variances > _NOISY).any():
+        each.append(trial(_STEPS[2] * may_gain, trend).log_z)
+        each[2][~may_gain] = each[1][~may_gain]
         best, variances = judge()
-
-    log_z = np.choose(best[:, None], [x.groups.log_z for x in each.values()])
-    steps = np.array([*each])[best]
-    trend[steps > 0] = 0
-    weighed = weighed._replace(groups=weighed.groups._replace(log_z=log_z))
-    return weighed, variances, Effort(steps, effort.num_parts, trend)
+    trend[best == 0] = 0
+    effort = Effort(_STEPS[best], effort.num_parts, trend)
+    return weighed.having(np.choose(best[:, None], each)), variances, effort
 
 
 def choose_parts(
@@ -89,7 +91,7 @@ def choose_parts(
     """The points go where they remove the most variance for their cost."""
     costs = target.laws.num_components * target.compiled.shards.groups.sizes
     sizes, ones = Sizes(effort.num_parts, variances[:, None]), np.ones(len(costs))
-    growth = 2 if variances.sum() < FAR_OFF * aim else _MOST_GROWTH
+    growth = 2 if variances.sum() < _FAR_OFF * aim else _MOST_GROWTH
     most = np.minimum(growth * effort.num_parts, _MOST_PARTS)
     size = target.laws.single.loc.shape[1]
     return allocate(sizes, np.sqrt([aim]), costs, (ones, most), size)

@@ -19,6 +19,7 @@ _LEAST_STEPS = 5  # of Newton's, since the groups were fitted far from these par
 class Far(NamedTuple):
     """Points on the rays, as a rough quadrature. `values` is what is reported there."""
 
+    params: np.ndarray
     values: np.ndarray
     logs: np.ndarray
     log_q: np.ndarray
@@ -26,7 +27,7 @@ class Far(NamedTuple):
 
     def missed(self, log_z: float, num_draws: int) -> tuple[np.ndarray, np.ndarray]:
         """The values at the points that a run does not reach, and their shares of Z."""
-        far, masses = beyond_reach(self.logs - log_z, *self[2:], num_draws)
+        far, masses = beyond_reach(self.logs - log_z, *self[3:], num_draws)
         return self.values[far], masses
 
     def rare_variance(self, log_z: float) -> float:
@@ -45,7 +46,7 @@ def look_far(
     steps = np.maximum(effort.num_steps, _LEAST_STEPS) * has_steps
     weighed = target.at(points, Effort(steps, effort.num_parts, 0 * effort.trend))
     logs = weighed.log_density(left_out)
-    return Far(weighed.values, logs, proposal.log_prob(points), log_volumes)
+    return Far(points, weighed.values, logs, proposal.log_prob(points), log_volumes)
 
 
 def _far_points(law: Component, fence: bool) -> tuple[np.ndarray, np.ndarray]:

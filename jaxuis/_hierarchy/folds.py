@@ -38,7 +38,9 @@ def leave_out_each(
     is_hard = ~(
         first**2 / second > _LEAST_SHARE * whole.mean() ** 2 / np.mean(weights**2)
     )
-    is_hard |= ~(weights.size * second**2 / fourth > _LEAST_IN_VARIANCE)
+    # A large weight that the whole posterior has too is no fault of a fold.
+    of_all = _LEAST_SHARE * np.sum(weights**2) ** 2 / np.sum(weights**4)
+    is_hard |= ~(weights.size * second**2 / fourth > min(_LEAST_IN_VARIANCE, of_all))
 
     (log_z, of_whole), (without, of_folds) = _log_mean(whole), _log_mean(folds)
     without, own_errors = without + origin.folds, np.zeros(len(groups))
@@ -85,7 +87,7 @@ def _hard_fold(
     target: Target, tuned: Tuned, left_out: int, goal: float
 ) -> tuple[float, float, Reason]:
     """Log Z without this group, its error, and a verdict."""
-    tuned, (pilot, _, far) = tune(target, tuned, left_out)
+    tuned, pilot = tune(target, tuned, left_out)
     size, rough = tuned.proposal.block_size, shares_and_log_mean(pilot.log_weights)[1]
 
     def blocks_of(log_weights: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ def _hard_fold(
     logs = np.hstack([draw_batch(target, tuned, left_out)[-1] for _ in range(count)])
     change, terms = _log_mean(blocks_of(logs))
     log_z, error = float(rough + change), float(np.linalg.norm(terms))
-    if not far.missed(log_z, len(logs))[1].sum() < LEEWAY * error:
+    if not pilot.far.missed(log_z, len(logs))[1].sum() < LEEWAY * error:
         return log_z, error, Reason.HEAVY_TAIL
     return (
         log_z,

@@ -2,7 +2,7 @@
 
 A few of Newton's steps give a centre and a scale at each value of the parameters. The
 proposal keeps its place in that frame. So it follows even a scale that goes to zero.
-Among many groups the parameters move little, and a linear trend does as well for less.
+Among many groups the parameters move little, so a linear trend of the centre serves.
 Arrays have the values of the parameters on their last axis.
 """
 
@@ -19,12 +19,8 @@ from jaxuis._jax.columnwise import map_columns
 from jaxuis._jax.guards import DERIVATIVE_ERRORS
 from jaxuis._jax.memory import call_unfused
 
-# Where the density is flat or convex, a frame is five times the proposal's width.
+# Where the density is flat, a frame is five times the proposal's width.
 _LEAST_CURVATURE = 0.04
-
-
-# A trend changes a scale by at most this much, in logarithms.
-_MOST_GROWTH = 5
 
 
 class Frames(NamedTuple):
@@ -34,42 +30,33 @@ class Frames(NamedTuple):
     factor: Array
     log_det: Array
 
-    @classmethod
-    def of(cls, coordinates: Array) -> "Frames":
-        """From the centres, stacked on the logs of a diagonal factor."""
-        centre, logs = jnp.split(coordinates, 2)
-        logs = logs.clip(-_MOST_GROWTH, _MOST_GROWTH)
-        identity = jnp.eye(len(logs), dtype=logs.dtype)
-        return cls(centre, identity[..., None] * jnp.exp(logs)[None], logs.sum(axis=0))
-
-    def coordinates(self) -> Array:
-        return jnp.vstack([self.centre, jnp.log(jnp.diagonal(self.factor).T)])
-
 
 def find_frames(
     log_density: Callable[[Array, Array], Array],
-    first: Frames,
+    start: Array,
     params: Array,
     steps: Any,
 ) -> Frames:
-    """For `log_density(z, params)`."""
-    newton = _newton(log_density, len(first.centre), params[:, 0])
+    """For `log_density(z, params)`, from z = `start`. With no steps, it only shifts."""
+    newton = _newton(log_density, len(start), params[:, 0])
 
     def turn(_: Array, state: tuple[Array, Array, Frames]) -> Any:
-        """A step that loses height is halved."""
+        """A step that loses height is cut to a quarter."""
         top, best, old = state
         given = jnp.vstack([old.centre, params])
         value, new = call_unfused(map_columns, newton, given)
         is_better = (value >= top) & jnp.isfinite(new.centre).all(axis=0)
-        halved = old._replace(centre=(best + old.centre) / 2)
+        shorter = old._replace(centre=best + (old.centre - best) / 4)
         return jax.tree.map(
             lambda x, y: jnp.where(jnp.broadcast_to(is_better, x.shape), x, y),
             (value, old.centre, new),
-            (top, best, halved),
+            (top, best, shorter),
         )
 
-    top = jnp.full_like(first.log_det, -jnp.inf)
-    return jax.lax.fori_loop(0, steps, turn, (top, first.centre, first))[2]
+    zeros = jnp.zeros_like(start)
+    identity = jnp.eye(len(start), dtype=start.dtype)[..., None] + zeros[None]
+    first = zeros[0] - jnp.inf, start, Frames(start, identity, zeros[0])
+    return jax.lax.fori_loop(0, steps, turn, first)[2]
 
 
 def _newton(log_density: Callable[..., Array], size: int, example: Array) -> Any:
@@ -103,7 +90,7 @@ def _whitening(precision: Array) -> tuple[Array, Array]:
     size, log_det = len(precision), jnp.zeros((), precision.dtype)
     vectors, columns = jnp.eye(size, dtype=precision.dtype), []
     for k in range(size):
-        pivot = jnp.maximum(precision[k, k], _LEAST_CURVATURE)
+        pivot = jnp.maximum(jnp.abs(precision[k, k]), _LEAST_CURVATURE)
         shares = precision[k] * (np.arange(size) > k) / pivot
         columns.append(vectors[:, k] * jax.lax.rsqrt(pivot))
         log_det -= jnp.log(pivot) / 2

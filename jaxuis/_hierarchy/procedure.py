@@ -103,16 +103,16 @@ def _attempt(
     announce("adapting")
     proposal = Proposal.around(Warp.affine(start.point.params, start.factor))
     first = Tuned(proposal, target.least_effort(), np.zeros(len(start.reasons)))
-    tuned, (pilot, seen, far) = tune(target, first, None)
-    if not np.isfinite(pilot.log_weights).any():
+    tuned, (batches, logs, seen, far) = tune(target, first, None)
+    if not np.isfinite(logs).any():
         raise ValueError(
             f"No draw of the shared parameters had any weight. {_FLAT.format('them')}"
         )
-    size = plan_run(pilot, tuned.proposal.num_components, levels)
+    size = plan_run(batches, tuned.proposal.num_components, levels)
     if start.is_flat.any() or seen.warnings:
         size = MIN_REPLICATES  # no interval could be trusted, so the run is brief
     announce("sampling")
-    found = run(keys[2], target, tuned, Origin.of(pilot, levels), size, num_draws)
+    found = run(keys[2], target, tuned, Origin.of(batches[0], levels), size, num_draws)
 
     is_coarse = start.is_coarse or bool(found.blocks.coarse.mean() > _COARSE_MASS)
     if is_coarse and may_widen and not start.is_flat.any():

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
     Attributes:
         num_steps: Of Newton's method.
         num_parts: Of the points from each component.
-        trend: The slopes in the parameters of the frame from which the steps start.
+        trend: The slopes in the parameters of the centre from which the steps start.
     """
 
     num_steps: Any
@@ -67,7 +67,7 @@ class Integrals(NamedTuple):
         pick: Its value at one point, which is chosen by weight.
         invalid: The share of the points whose density was NaN or +inf.
         is_coarse: 1 if the proposal is only a few of the floats' last digits wide.
-        trend: The slopes that fit the frames of this batch.
+        trend: The slopes that fit the frames' centres in this batch.
     """
 
     log_z: Any
@@ -122,7 +122,7 @@ def _of_group(
         return law.loc + jnp.sum(law.factor * z[None], axis=1)
 
     every = jnp.column_stack([params, *call.tile.shared])
-    start = Frames.of(trees.matmul(trend, every - every[:, -1:]))
+    start = trees.matmul(trend, every - every[:, -1:])
     found = find_frames(
         lambda z, x: code[0]((position(z), item, (x,))), start, every, steps
     )
@@ -170,8 +170,7 @@ def _of_group(
     digits = jnp.min(widths.T / (jnp.finfo(form.dtype).eps * sizes), axis=0)
     log_z = jnp.where(digits < _LEAST_DIGITS, -jnp.inf, log_z)
     is_coarse = (digits < _FEW_DIGITS).astype(form.dtype)
-    coordinates, invalid = found.coordinates(), sums.invalid / total
-    moves = coordinates[:, :-1] - coordinates[:, -1:]
+    moves, invalid = frames.centre - home.centre[:, None], sums.invalid / total
     return Integrals(log_z, first, second, sums.pick, invalid, is_coarse, moves)
 
 

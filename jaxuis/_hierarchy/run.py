@@ -21,6 +21,8 @@ from jaxuis._jax.keys import host_generator
 _USUAL_LEVELS = 0.025, 0.5, 0.975  # any credible interval can be asked for afterwards
 _EVIDENCE_ERROR = 0.02  # with the plan's margins, the error is about half of this
 _MOST_VALUES = 2**18  # of the parameters, in a run; this bounds the time
+# A posterior that needs a mixture has rare large terms, and a run must see several.
+_PILOTS_IN_A_RUN = 4
 
 knots_of = jax.jit(lambda *given: place_knots(*given)[0])
 _plan_quantiles = jax.jit(plan_quantiles)
@@ -91,8 +93,17 @@ class Run(NamedTuple):
     tempered: Replicates
 
 
-def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> int:
-    """The replicates, by the engine's rules."""
+def plan_run(pilot: list[Batch], count: int, levels: tuple[float, ...]) -> int:
+    """The replicates, for a proposal of `count` components."""
+    cost = plan.TYPICAL_BLOCKS * count * SET_SIZE
+    most = _MOST_VALUES / cost
+    size = np.mean([min(_size_from(x, count, levels), most) for x in pilot])
+    least = _PILOTS_IN_A_RUN * len(pilot) * BATCH / cost * (count > 1)
+    return int(np.ceil(np.maximum(size, least)))
+
+
+def _size_from(pilot: Batch, count: int, levels: tuple[float, ...]) -> float:
+    """By the engine's rules."""
     shares = shares_and_log_mean(pilot.log_weights)[0]
     values = np.where(shares[:, None] > 0, pilot.weighed.values, 0)
     values -= shares @ values
@@ -110,9 +121,7 @@ def plan_run(pilot: Batch, count: int, levels: tuple[float, ...]) -> int:
     values, logs, wanted = (x.astype(pilot.weighed.groups.log_z.dtype) for x in given)
     draws = Draws(*[None] * 2, values, None, logs)  # type: ignore[call-arg, arg-type]
     sizes = size, plan.enough_for_skew(skewness / 2**0.5), plan.MIN_REPLICATES
-    size = np.nanmax([*sizes, _plan_quantiles(draws, wanted, count)[1]])
-    most = _MOST_VALUES / (plan.TYPICAL_BLOCKS * count * SET_SIZE)
-    return int(np.ceil(min(size, most)))
+    return np.nanmax([*sizes, _plan_quantiles(draws, wanted, count)[1]])
 
 
 def run(

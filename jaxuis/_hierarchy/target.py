@@ -41,6 +41,9 @@ class Weighed(NamedTuple):
         logs = logs if left_out is None else np.delete(logs, left_out, axis=0)
         return invalid_as_empty(self.log_prior + logs.sum(axis=0, dtype=float))
 
+    def having(self, log_z: np.ndarray) -> "Weighed":
+        return self._replace(groups=self.groups._replace(log_z=log_z))
+
     def without_each(self) -> np.ndarray:
         """The same, with a row for each group that is left out."""
         is_empty = ~np.isfinite(self.groups.log_z)
@@ -92,7 +95,7 @@ class Target:
     def least_effort(self) -> Effort:
         """One step and one part."""
         count, size = self.laws.single.loc.shape
-        trend = np.zeros((count, 2 * size, len(self.home)), self.centres.dtype)
+        trend = np.zeros((count, size, len(self.home)), self.centres.dtype)
         return Effort(np.ones(count, int), np.ones(count, int), trend)
 
     def compile_ahead(self) -> None:
@@ -103,12 +106,21 @@ class Target:
         means = weighed.groups.first[..., weighed.log_density().argmax()]
         self.centres = self.centres + np.nan_to_num(means, posinf=0, neginf=0)
 
-    def at(self, params: np.ndarray, effort: Effort, ahead: bool = False) -> Weighed:
-        """For parameters as columns. With `ahead`, it only begins to compile."""
+    def at(
+        self,
+        params: np.ndarray,
+        effort: Effort,
+        ahead: bool = False,
+        is_fresh: bool = True,
+    ) -> Weighed:
+        """For parameters as columns. With `ahead`, it only begins to compile.
+
+        A pass that is not fresh has the random numbers of the last one.
+        """
         self.tick()
-        self.num_passes += 1
+        self.num_passes += is_fresh
         shards, dtype = self.compiled.shards, self.centres.dtype
-        regression = np.linalg.pinv(np.nan_to_num(params - self.home[:, None]))
+        regression = _regression(np.nan_to_num(params - self.home[:, None]))
         params, regression = params.astype(dtype), regression.astype(dtype)
         found = Integrals.zeros(self.centres, effort.trend)
 
@@ -148,3 +160,9 @@ class Target:
         effort = Effort(steps.astype(np.int32), parts.astype(np.int32), trend)
         given = counts.astype(np.int32), effort, self.centres[tile.numbers]
         return Call(tile, components, *given, np.int32(len(members)))
+
+
+def _regression(offsets: np.ndarray) -> np.ndarray:
+    """Least squares on the nearer half, as Newton's method may fail further out."""
+    leverages = np.sum(np.linalg.pinv(offsets).T * offsets, axis=0)
+    return np.linalg.pinv(offsets * (leverages <= np.median(leverages)))

@@ -14,16 +14,22 @@ from jaxuis._blocks import weights
 from jaxuis._hierarchy import effort as efforts
 from jaxuis._hierarchy.far import Far, look_far
 from jaxuis._hierarchy.program import BATCH, PART_SIZE, Effort
-from jaxuis._hierarchy.proposal import Proposal
+from jaxuis._hierarchy.proposal import Proposal, standardised
 from jaxuis._hierarchy.target import Target, Weighed
 from jaxuis.diagnostics import WeightReport, check_weights
 
 _USABLE = 2  # with less variance than this in log Ẑ, weights can move a proposal
 _MAX_ROUNDS = 12  # this only bounds the time
-_MIXTURE_ROUNDS = 7  # its parts must first spread out
+_MOST_MIXTURES = 3  # each is fitted to the draws of all before it
 _SETTLED = 0.25  # a move of the proposal, in its own scales
 _CLOSE_FIT = 0.1  # a variance of the log weights that another round would hardly lower
-_POOR = 0.3  # below this share of effective draws, a mixture is tried
+# A mixture is tried if the share of effective draws is below the first of these. Or if
+# a weight times a distance in standard deviations, or the variance that the rays add to
+# a weight's, is above the others.
+_POOR, _LARGE_TERM, _RARE = 0.2, 30, 0.2
+# A few groups give a posterior with odd corners, and they make a batch cheap. So a
+# pilot takes batches until their cost, in rows times points, reaches this.
+_PILOT_COST, _LONGEST_PILOT = 50_000, 16
 
 
 class Tuned(NamedTuple):
@@ -47,9 +53,10 @@ class Batch(NamedTuple):
 
 
 class Pilot(NamedTuple):
-    """A batch from the frozen proposal, the check of its weights, and the rays."""
+    """Batches from the frozen proposal, the check of their weights, and the rays."""
 
-    batch: Batch
+    batches: list[Batch]
+    log_weights: np.ndarray
     report: WeightReport
     far: Far
 
@@ -67,16 +74,43 @@ def draw_batch(
 
 def tune(target: Target, tuned: Tuned, left_out: int | None) -> tuple[Tuned, Pilot]:
     """With `left_out`, for the posterior without that group."""
+    single = tuned._replace(proposal=tuned.proposal.first_alone())
+    tuned = _rounds(target, single, left_out)
+    cost = tuned.num_points(target) @ target.compiled.shards.groups.sizes
+    length = np.clip(_PILOT_COST // cost, 1, _LONGEST_PILOT if left_out is None else 1)
+    tried: list[tuple[Proposal, Pilot]] = []
     while True:
-        tuned = _rounds(target, tuned, left_out)
-        batch = draw_batch(target, tuned, left_out)
+        batches = [draw_batch(target, tuned, left_out) for _ in range(length)]
+        logs = np.concatenate([x.log_weights for x in batches])
         far = look_far(target, tuned.proposal, tuned.effort, left_out)
-        report = check_weights(batch.log_weights)
-        rare = far.rare_variance(weights.shares_and_log_mean(batch.log_weights)[1])
-        is_good = not report.warnings and report.ess_fraction > _POOR * (1 + rare)
-        if is_good or tuned.proposal.num_components > 1:
-            return tuned, Pilot(batch, report, far)
-        tuned = tuned._replace(proposal=tuned.proposal.split())
+        pilot = Pilot(batches, logs, check_weights(logs), far)
+        tried.append((tuned.proposal, pilot))
+        if len(tried) > _MOST_MIXTURES or _is_good(pilot) or logs.max() == -np.inf:
+            return tuned, pilot
+        tuned = tuned._replace(proposal=tuned.proposal.mixed(*_pooled(tried)))
+
+
+def _is_good(pilot: Pilot) -> bool:
+    batches, logs, report, far = pilot
+    shares, log_z = weights.shares_and_log_mean(logs)
+    sizes = standardised(np.hstack([x.params for x in batches]), shares)
+    largest = len(shares) * np.max(shares * np.hypot(sizes, 1))
+    is_even = largest < _LARGE_TERM and far.rare_variance(log_z) < _RARE
+    return is_even and not report.warnings and report.ess_fraction > _POOR
+
+
+def _pooled(tried: list[tuple[Proposal, Pilot]]) -> tuple[np.ndarray, ...]:
+    """All the pilots' draws and the rays: points, log densities and log masses."""
+    proposals, pilots = zip(*tried, strict=True)
+    batches, far = [x for pilot in pilots for x in pilot.batches], pilots[0].far
+    params = np.hstack([*(x.params for x in batches), far.params])
+    logs = np.hstack([*(x.log_weights + x.log_q for x in batches), far.logs])
+    # How densely each point's surroundings were sampled. A ray counts only beyond that.
+    log_q = np.logaddexp.reduce([x.log_prob(params) for x in proposals])
+    log_q += np.log(len(pilots[0].log_weights))
+    log_q[-BATCH:] = np.logaddexp(log_q[-BATCH:], -far.log_volumes)
+    is_live = np.isfinite(logs - log_q)
+    return params[:, is_live], logs[is_live], (logs - log_q)[is_live]
 
 
 def _rounds(target: Target, tuned: Tuned, left_out: int | None) -> Tuned:
@@ -85,7 +119,7 @@ def _rounds(target: Target, tuned: Tuned, left_out: int | None) -> Tuned:
         proposal, effort, _ = tuned
         params, log_q, weighed, logs = draw_batch(target, tuned, left_out, True)
         variances = efforts.variance_of_pairs(weighed.groups.log_z, logs)
-        is_noisy = variances.sum() > (aim if number else efforts.FAR_OFF * aim)
+        is_noisy = variances.sum() > (aim if number else efforts.NOISE)
         if has_moved and number % 3 == 0 and is_noisy:
             given = params, log_q, weighed, effort, left_out
             weighed, variances, effort = efforts.choose_steps(target, *given)
@@ -100,12 +134,12 @@ def _rounds(target: Target, tuned: Tuned, left_out: int | None) -> Tuned:
             logs = weighed.log_density(left_out)
             proposal, is_settled = _improve(proposal, params, logs, log_q)
             has_moved |= not is_settled
+        is_quiet = is_at_most or variances.sum() < 2 * efforts.NOISE
         if variances.sum() > aim:
+            variances = variances * (effort.num_parts / parts) ** 2  # roughly
             effort = effort._replace(num_parts=parts)
         tuned = Tuned(proposal, effort, variances)
-        if proposal.num_components > 1:
-            is_settled = number >= _MIXTURE_ROUNDS
-        if is_settled and (variances.sum() < 1.5 * aim or is_at_most):
+        if is_settled and is_quiet:
             break
     return tuned
 
@@ -115,7 +149,7 @@ def _improve(
 ) -> tuple[Proposal, bool]:
     """Match the moments of a doubled batch, or fit a new warp if that does better."""
     matched, move = proposal.matched(params, logs - log_q)
-    if proposal.num_components > 1 or move == np.inf:
+    if move == np.inf:
         return matched, False
     noise = efforts.variance_of_pairs(logs, logs - log_q) / 2  # of a pair's mean
     params, log_q = params[:, : BATCH // 2], log_q[: BATCH // 2]

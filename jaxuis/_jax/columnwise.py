@@ -59,7 +59,7 @@ def _has_batch(value: Any, variable: Any) -> bool:
     return np.ndim(value) > variable.aval.ndim
 
 
-def _is_short_product(eqn: JaxprEqn) -> bool:
+def _is_short_product(eqn: Any) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
     (axes, _), _ = eqn.params["dimension_numbers"]
@@ -68,7 +68,7 @@ def _is_short_product(eqn: JaxprEqn) -> bool:
     return is_short and left.dtype == right.dtype == result.dtype
 
 
-def _unrolled_product(eqn: JaxprEqn, inputs: list[Any], count: int) -> Array:
+def _unrolled_product(eqn: Any, inputs: list[Any], count: int) -> Array:
     """The result has the axes that both share, then each one's own, then the batch."""
     summed, shared = eqn.params["dimension_numbers"]
     shape, start, factors = (*eqn.outvars[0].aval.shape, count), len(shared[0]), []
