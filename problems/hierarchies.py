@@ -60,12 +60,17 @@ def on_grid(axes, log_prior, log_zs, **more):
     return Exact(mean, deviation, log_z, pointwise.sum(), more=more)
 
 
-def schools(is_centred, first=28.0):
-    """Eight schools (Rubin, 1981), in μ and log τ. `first` is the first effect."""
+def schools(is_centred, first=28.0, is_vague=False):
+    """Eight schools (Rubin, 1981), in μ and log τ. `first` is the first effect.
+
+    A vague prior on log τ, with a larger first effect, leaves a long, low shelf.
+    """
     y = np.array([first, 8, -3, 7, -1, 1, 18, 12])
     sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
     def log_hyperprior(params):
+        if is_vague:
+            return vague(params)
         half_cauchy = jnp.log(2) + cauchy.logpdf(jnp.exp(params[1]), 0, 5)
         return norm.logpdf(params[0], 0, 5) + half_cauchy + params[1]
 
@@ -81,13 +86,15 @@ def schools(is_centred, first=28.0):
         return norm.logpdf(row[0], effect, row[1])
 
     def exact():
-        axes = np.linspace(-30, 35, 1301), np.linspace(-20, 9, 1161)
+        axes = np.linspace(-30, 35, 1301), np.linspace(-25, 9, 1361)
         mu, tau = axes[0][:, None], np.exp(axes[1])[None]
         prior = (
             stats.norm.logpdf(mu, 0, 5)
             + stats.halfcauchy.logpdf(tau, 0, 5)
             + np.log(tau)
         )
+        if is_vague:
+            prior = stats.norm.logpdf(mu, 0, 5) + stats.norm.logpdf(np.log(tau), 0, 5)
         own, noise = y[:, None, None], sigma[:, None, None] ** 2
         share = tau**2 / (tau**2 + noise)
         effects = mu + share * (own - mu)
@@ -167,6 +174,7 @@ HIERARCHIES = {
     "centred_schools": functools.partial(schools, True),
     "schools": functools.partial(schools, False),
     "outlying_school": functools.partial(schools, True, 150.0),
+    "vague_schools": functools.partial(schools, False, 90.0, True),
     "random_slope": random_slope,
     "toenail1": functools.partial(toenail, 1),
 }

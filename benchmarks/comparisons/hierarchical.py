@@ -77,14 +77,14 @@ class Nuts:
         self.compilation = harness.timed(compile_both)[0]
 
     def run(self, key):
-        """Seconds, with the draws scaled up to 10,000 effective ones; and the terms."""
+        """Seconds, with the draws scaled up to 10,000 effective ones; draws; terms."""
         warming, states = harness.timed(
             in_threads, self.adapt, jax.random.split(key, CHAINS)
         )
         sampling, found = harness.timed(in_threads, self.sample, states)
         draws, terms = map(np.array, zip(*found, strict=True))
         worst = numpyro.diagnostics.effective_sample_size(draws).min()
-        return warming + sampling * 10_000 / worst, terms
+        return warming + sampling * 10_000 / worst, draws, terms
 
 
 def in_threads(function, inputs):
@@ -102,7 +102,7 @@ def ours(name, seed):
 
     calls = [
         harness.timed(call, seed + i)
-        for i in range({LARGEST: 1, "toenail1": 6}.get(name, 3))
+        for i in range({LARGEST: 1, "toenail1": 8, "toenail2": 8}.get(name, 4))
     ]
     (cold, _), (_, second) = calls[0], calls[-1]
     folds = second.leave_one_out()
@@ -113,6 +113,7 @@ def ours(name, seed):
         "effective draws": float(second.effective_samples.min()),
         "warnings": sum(len(x.warnings) for _, x in calls),
         "elpd": folds.elpd,
+        "means": second.mean.tolist(),
     }
 
 
@@ -125,10 +126,13 @@ def row_of(name, key, quick):
     for is_centred in (False,) if name == LARGEST else (False, True):
         nuts = Nuts(problem, is_centred, *sizes)
         each.append((*nuts.run(key), nuts.compilation, is_centred))
-    seconds, terms, compilation, is_centred = min(each, key=lambda x: x[0])
+    seconds, draws, terms, compilation, is_centred = min(each, key=lambda x: x[0])
+    errors = draws.std((0, 1)) / numpyro.diagnostics.effective_sample_size(draws) ** 0.5
+    gaps = (draws.mean((0, 1)) - own.pop("means")) / errors
     return own | {
         "NUTS, cold": seconds + compilation,
         "NUTS, compiled": seconds,
+        "largest gap, in NUTS's errors": float(np.abs(gaps).max()),
         "centred": is_centred,
         "times faster, compiled": seconds / own["compiled"],
         **smoothed(terms),

@@ -14,7 +14,6 @@ from jaxuis._blocks.records import PyTree
 from jaxuis._many.groups import Groups
 from jaxuis._many.model import Model
 from jaxuis._many.tables import read_groups
-from jaxuis._summaries.digests import FoldDigests, fold_digests
 
 # Without a fold, log Z loses that fold's score. With it twice, log Z gains its fit.
 POWERS = 0, 2
@@ -49,12 +48,6 @@ class Folds:
     @property
     def num_missing(self) -> int:
         return len(self.groups.has_gap) - len(self.members)
-
-    def digests(self) -> FoldDigests:
-        groups, places = self.groups, None
-        if groups.sorting.is_by_index:
-            places = groups.sorting.order
-        return fold_digests(groups.columns, groups.members, groups.labels, places)
 
     def problems(self) -> tuple[Model, Groups]:
         """Every fold at the first power, then at the second; last, the whole."""

@@ -64,5 +64,5 @@ def cross_validate(key: Array, folds: Folds, options: Options) -> CrossValidatio
     return CrossValidation(
         *(labels, -changes[0], errors, error, float(changes.sum()), is_hard[0]),
         *(folds.num_missing, reasons, tuple(notes), bool(fault)),
-        *(names, folds.digests()),
+        *(names, folds.groups.digests()),
     )

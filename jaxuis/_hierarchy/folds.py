@@ -14,7 +14,6 @@ from jaxuis._hierarchy.target import Target
 from jaxuis._hierarchy.tuning import Tuned, draw_batch, tune
 from jaxuis._inference.far_tail import LEEWAY
 from jaxuis._summaries.cross_validation import CrossValidation
-from jaxuis._summaries.digests import fold_digests
 from jaxuis._summaries.reasons import Reason
 from jaxuis.diagnostics import check_weights
 
@@ -59,7 +58,6 @@ def leave_out_each(
     notes = (
         (fault,) if fault else (_IMPRECISE.format(error),) * (not error <= _TOLERANCE)
     )
-    places = groups.sorting.order if groups.sorting.is_by_index else None
     return CrossValidation(
         groups.labels,
         pointwise,
@@ -72,7 +70,7 @@ def leave_out_each(
         notes,
         bool(fault),
         groups.sorting.names,
-        fold_digests(groups.columns, groups.members, groups.labels, places),
+        groups.digests(),
     )
 
 

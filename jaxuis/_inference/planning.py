@@ -22,7 +22,7 @@ from jaxuis.proposals._distributions.quasi import is_convertible, quasi_random
 
 MIN_REPLICATES = 1024  # with fewer, a rare long meeting upsets the standard error
 # With this many effective particles in a block, the coupling costs little.
-_EFFECTIVE_PARTICLES = 32
+EFFECTIVE_PARTICLES = 32
 _MAX_PARTICLES = 512  # more independent particles gain nothing over more replicates
 _MAX_QUASI_PARTICLES = 4096  # the most that are drawn in one piece
 # No trial is needed if the shortest run could bear this many times the pilot's
@@ -91,7 +91,7 @@ def choose_plan(
 
     # Many independent particles are nearly as efficient as SNIS. For a few, or for
     # particles that interact, only a trial run can tell.
-    is_small = count * share < _EFFECTIVE_PARTICLES / 2
+    is_small = count * share < EFFECTIVE_PARTICLES / 2
     is_ample = _SAFE_MARGIN * shortfall(variance, request.goal) < MIN_REPLICATES
     is_unsure = is_small if pilot.num_particles is None else not is_ample
     if request.num_replicates is None and is_unsure:
@@ -104,7 +104,7 @@ def choose_plan(
 def _block_size(pilot: Pilot, request: Request) -> int:
     """A power of two, so that similar problems share a compiled program."""
     largest = 64 if request.is_brief else _MAX_PARTICLES
-    size = min(_EFFECTIVE_PARTICLES / pilot.weights.ess_fraction, largest)
+    size = min(EFFECTIVE_PARTICLES / pilot.weights.ess_fraction, largest)
     if not request.is_brief:
         # A particle that outweighs the rest of its block makes for a long meeting time,
         # and a few such replicates would make up the variance.

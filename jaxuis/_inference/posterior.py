@@ -16,6 +16,7 @@ from jaxuis._engine import draws
 from jaxuis._engine.knots import Chances, Knots, place_knots
 from jaxuis._engine.quantiles import invert
 from jaxuis._inference.pilot import Pilot, block_and_pick
+from jaxuis._inference.planning import EFFECTIVE_PARTICLES
 from jaxuis._jax import sizing, trees
 from jaxuis._jax.layout import as_rows
 from jaxuis._runs.replicate import replicate
@@ -24,7 +25,6 @@ from jaxuis._summaries.summary import Summary
 from jaxuis._summaries.text import name_coordinates
 
 _PILOT_DRAWS = 4096  # they place the knots closely enough
-_EFFECTIVE_PARTICLES = 32  # in a block of the chain, which then seldom rejects
 
 _place_knots = jax.jit(place_knots)
 _chain_of = jax.jit(draws.chain_of, static_argnums=2)
@@ -103,7 +103,7 @@ def with_draws(
     key: Array, pilot: Pilot, summary: Summary, num_draws: int, **options: Any
 ) -> Summary:
     """`options` go to `replicate`."""
-    size = sizing.doubled(1, _EFFECTIVE_PARTICLES / pilot.weights.ess_fraction)
+    size = sizing.doubled(1, EFFECTIVE_PARTICLES / pilot.weights.ess_fraction)
     size = pilot.num_particles or min(size, summary.num_particles or size)
     block_key, chain_key = jax.random.split(key)
     sampler, block_key = prepare(block_key, *pilot.problem[:2], lambda _: (), size)

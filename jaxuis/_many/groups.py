@@ -13,6 +13,7 @@ import numpy as np
 from jaxuis._jax import trees
 from jaxuis._jax.trees import PyTree
 from jaxuis._many.labels import Sorting
+from jaxuis._summaries.digests import FoldDigests, fold_digests
 
 # Each width is compiled for. So a new one must save this many numbers of padding, whose
 # evaluation would take as long, and this share of all that are evaluated.
@@ -93,6 +94,11 @@ class Groups:
         numbers = np.full(len(self.has_gap), -1, np.int32)
         numbers[self.sorting.order] = np.repeat(np.arange(len(self)), self.sizes)
         return numbers
+
+    def digests(self) -> FoldDigests:
+        """What tells whether two cross-validations have the same folds."""
+        places = self.sorting.order if self.sorting.is_by_index else None
+        return fold_digests(self.columns, self.members, self.labels, places)
 
     def only(self, is_kept: np.ndarray) -> "Groups":
         """With only these rows in the groups, and without those that are then empty."""

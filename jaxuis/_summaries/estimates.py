@@ -165,11 +165,11 @@ def carried_over(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The delta method's covariance, and a bound on some other, correlated errors.
 
-    Only what moves with a parameter that has no variance gets NaN.
+    Only what moves with a parameter that has no variance, or no error, gets NaN.
     """
     variances = np.diag(covariance)
     jacobian = np.where(variances == 0, 0, jacobian)
     is_lost = np.any((jacobian != 0) & np.isnan(variances), axis=-1, keepdims=True)
     jacobian = np.where(is_lost, np.nan, jacobian)
     found = jacobian @ np.nan_to_num(covariance) @ jacobian.T
-    return found, abs(jacobian) @ np.nan_to_num(errors)
+    return found, np.sum(abs(jacobian) * errors, axis=-1, where=jacobian != 0)

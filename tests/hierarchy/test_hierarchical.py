@@ -54,7 +54,7 @@ def assert_exact(found, exact):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.ci_rows("centred_schools", "outlying_school")
+@pytest.mark.ci_rows("centred_schools", "outlying_school", "vague_schools")
 @pytest.mark.parametrize("name", hierarchies.HIERARCHIES)
 def test_it_is_exact_on_ten_keys(name):
     problem = hierarchies.HIERARCHIES[name]()
@@ -66,7 +66,11 @@ def test_it_is_exact_on_ten_keys(name):
         assert_exact(found, exact)
         if name == "outlying_school":
             assert found.leave_one_out().is_hard[0]
-        if exact.more and "effects" in exact.more and name != "schools":
+        if (
+            exact.more
+            and "effects" in exact.more
+            and name not in ("schools", "vague_schools")
+        ):
             groups, mean = found.posteriors, exact.more["effects"]
             assert_near(groups.mean, groups.standard_error, mean)
             deviation = np.sqrt(exact.more["squares"] - mean**2)
@@ -76,10 +80,11 @@ def test_it_is_exact_on_ten_keys(name):
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.exhaustive
-def test_laplaces_method_for_each_group_is_biased_where_we_are_not():
+@pytest.mark.parametrize("count", [100, 3000])  # many groups follow a trend
+def test_laplaces_method_for_each_group_is_biased_where_we_are_not(count):
     rng = np.random.default_rng(0)
-    counts = rng.binomial(3, special.expit(rng.normal(0, 3, 100)))
-    log_sd, z = np.linspace(-1, 4, 501), np.linspace(-8, 8, 8001)[:, None]
+    counts = rng.binomial(3, special.expit(rng.normal(0, 3, count)))
+    log_sd, z = np.linspace(-1, 4, 1001), np.linspace(-8, 8, 8001)[:, None]
 
     def log_likelihood(z, count, log_sd):
         logit = jnp.exp(log_sd) * z
@@ -124,6 +129,8 @@ def test_the_result_prints_plots_compares_and_is_stored():
     ends = exact.more["quantiles"]([0.1, 0.9])
     assert np.all(np.abs(found.credible_interval(0.8) - ends) < 0.08 * exact.deviation)
     assert_unbiased((found.draws < ends[0]).reshape(40, 100, 2).mean(axis=1), 0.1)
+    unweighted = found._particles.values.reshape(-1, 2)[:4000]
+    assert_biased((unweighted < ends[0]).reshape(40, 100, 2).mean(axis=1), 0.1)
 
     # Given the shared parameters of its own draw, a school's effect is normal.
     (mu, log_tau), (y, sigma) = found.draws.T, (x[:, None] for x in SCHOOLS.model.data)
@@ -228,7 +235,7 @@ def frames_of(factor, params):
     def log_density(z, own):
         return -jnp.sum((factor @ (z - own[0]) / own[1]) ** 2) / 2
 
-    return frames.find_frames(log_density, 3, params, 1)
+    return frames.find_frames(log_density, jnp.zeros((3, 1)), params, 1)
 
 
 @given(st.integers(0, 99), st.floats(-5, 5), st.floats(1e-3, 1))
