@@ -26,7 +26,7 @@ GROUPS = {
         "mixed": 25,
         "mixed_logit": 2,
         "marginal": 7,
-        "hierarchical": 17,
+        "hierarchical": 11,
         "cross_validation": 10,
     },
     "reliability": {"coverage": 18, "reach": 32, "verdicts": 15, "modes": 2},

@@ -93,6 +93,7 @@ def fit_warp(
     free = [np.nonzero(x) for x in widths]
     prior = np.diag(np.concatenate([x[x > 0] for x in widths]) ** -2.0)
     found, inflation = np.zeros(len(prior)), 1.0
+    ridge = 1 + 1e-10 * np.eye(len(prior))  # rounding cannot then make it singular
 
     for _ in range(_NUM_STEPS):
         normals, log_jacobian, factors = warp._with_slopes(params)
@@ -107,7 +108,9 @@ def fit_warp(
         if not np.isfinite(variance + slopes.sum()):
             return first, np.inf
         weighted = slopes * weights / (variance + gaps**2 / 4)  # as for Student's t
-        inverse = np.linalg.pinv(weighted @ slopes.T + prior, hermitian=True)
+        # `@` or `pinv` would wake BLAS's threads, which then slow the next pass.
+        information = np.einsum("in,jn->ij", weighted, slopes)
+        inverse = np.linalg.inv(information * ridge + prior)
         found += inverse @ (weighted @ gaps - prior @ found)
         used = len(prior) - np.vdot(inverse, prior)
         inflation = max(1 - used / weights.sum(), 0.1) ** -2
