@@ -24,6 +24,7 @@ nav:
       - many.md
       - intervals.md
       - integrate.md
+      - design.md
       - mixed.md
       - reporting.md
       - hierarchical.md

@@ -23,6 +23,7 @@ GROUPS = {
         "evidence": 12,
         "training": 7,
         "digits": 5,
+        "design": 10,
         "mixed": 25,
         "mixed_logit": 2,
         "marginal": 7,
