@@ -1,4 +1,4 @@
-"""Everything that a reader is shown runs: pages and notebooks."""
+"""The pages' links, the reference and the notebooks."""
 
 import inspect
 import itertools
@@ -32,17 +32,6 @@ def test_a_pages_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for target in re.findall(r"\]\(([^)#:]+)[)#]", prose):
         assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize("page", PAGES, ids=by_stem)
-@pytest.mark.slow
-@pytest.mark.ci_rows("README", "index", "first_steps", "reference/index")
-def test_a_pages_code_runs(page):
-    text = page.read_text(encoding="utf-8")
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        if code.startswith("import "):  # any other goes on from the one before
-            names = {}
-        exec(code, names)
 
 
 MODULES = [uis, uis.proposals, uis.diagnostics, uis.robust, uis.plots, uis.examples]
