@@ -61,7 +61,7 @@ from jaxuis._summaries.summary import Summary, summarize
 
 _stored.pin_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BayesFactor",
