@@ -78,3 +78,7 @@ plugins:
             separate_signature: true
             members_order: source
             docstring_section_style: list
+            # Otherwise each line under "Returns" is shown as a result of its own.
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false

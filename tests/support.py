@@ -19,6 +19,10 @@ from jaxuis._jax.closures import equations
 from jaxuis._many import programs
 
 ROOT = Path(__file__).resolve().parents[1]
+PAGES = {"README": ROOT / "README.md"} | {
+    path.relative_to(ROOT / "docs").with_suffix("").as_posix(): path
+    for path in sorted((ROOT / "docs").rglob("*.md"))
+}
 KEY = jax.random.key(0, impl="philox4x32")  # compiles and runs faster than the default
 TOLERANCE = 4.5
 

@@ -9,24 +9,16 @@ import pytest
 import jaxuis as uis
 from problems import reference_data
 from problems.optional import lazy
-from tests.support import ROOT
+from tests.support import PAGES, ROOT
 
 nbclient = lazy("nbclient")
 nbformat = lazy("nbformat")
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
+TEXTS = [*PAGES.values(), ROOT / "benchmarks" / "README.md", *ROOT.glob("C*.md")]
 
 
-def by_stem(path):
-    return f"reference/{path.stem}" if path.parent.name == "reference" else path.stem
-
-
-@pytest.mark.parametrize(
-    "page",
-    [*PAGES, ROOT / "benchmarks" / "README.md", *ROOT.glob("C*.md")],
-    ids=by_stem,
-)
+@pytest.mark.parametrize("page", TEXTS, ids=lambda x: x.relative_to(ROOT).as_posix())
 def test_a_pages_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
@@ -78,13 +70,13 @@ def test_what_a_public_function_returns_is_public():
         assert set(re.findall(r"jaxuis[\w.]*\.(\w+)", returned)) <= names, function
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
-def test_a_stored_notebook_shows_no_python_warning(path):
-    """One would also show the folders of whoever ran it."""
-    assert not re.search(r"\.py:\d+: \w*Warning", path.read_text(encoding="utf-8"))
+@pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=NOTEBOOKS)
+def test_a_stored_notebook_shows_no_python_warning_or_progress_bar(path):
+    """A warning would also show the folders of whoever ran it."""
+    assert '"name": "stderr"' not in path.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=by_stem)
+@pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=NOTEBOOKS)
 @pytest.mark.slow
 @pytest.mark.ci_rows("getting_started")
 def test_a_notebook_runs_and_is_stored_with_its_figures(

@@ -6,15 +6,14 @@ import re
 import numpy as np
 import pytest
 
-from tests.support import ROOT, TOLERANCE
+from tests.support import PAGES, TOLERANCE
 
-PAGES = {"README": ROOT / "README.md"} | {
-    path.relative_to(ROOT / "docs").with_suffix("").as_posix(): path
-    for path in sorted((ROOT / "docs").rglob("*.md"))
-}
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]\d+)?")
 SPREADS = "sd", "std. error", "std. deviation"
+INTERVAL = "95% MC interval"
+# These lines describe the run, which adapts and so can differ between machines.
+OF_THE_RUN = re.compile(r"Precision:|Weights:|[\d,]+ replicates")
 
 
 def words_of(text):
@@ -34,7 +33,7 @@ def allowances(line, header, values):
     for found in re.finditer("±", line):
         place = len(NUMBER.findall(line[: found.start()]))
         pairs.append((place - 1, place))
-    cells = re.split(r"\s{2,}", line.strip())[1:]
+    cells = re.split(r"\s{2,}| to ", line.strip())[1:]
     if header and cells and all(map(NUMBER.fullmatch, cells)):
         columns = dict(zip(header, range(-len(cells), 0), strict=False))
         spread = max((values[i] for x, i in columns.items() if x in SPREADS), default=0)
@@ -42,7 +41,8 @@ def allowances(line, header, values):
             if name.endswith("%"):  # a tail's quantile has a few times a mean's error
                 allowed[i] = spread / 5
             if name.startswith("MC error"):
-                pairs.append((-len(cells), i))
+                ends = [-2, -1] if INTERVAL in columns else []
+                pairs += [(place, i) for place in (-len(cells), *ends)]
     for estimate, error in pairs:
         allowed[estimate] = TOLERANCE * 2**0.5 * values[error]
         allowed[error] = 2 * values[error]
@@ -53,6 +53,8 @@ def assert_alike(printed, shown):
     assert words_of(printed) == words_of(shown), printed
     header = None
     for new, old in zip(printed.splitlines(), shown.splitlines(), strict=True):
+        if OF_THE_RUN.match(old):
+            continue
         if "MC error" in old:
             header = re.split(r"\s{2,}", old.strip())
         (values, units), (expected, own) = numbers_of(new), numbers_of(old)
@@ -78,6 +80,8 @@ TABLE = """\
      mean    sd  2.5%  MC error of mean
 a  3.4660  0.93  1.90            0.0007
 Log Z -31.310 ± 0.003; 3 of 3 reliable
+          mean  MC error of mean     95% MC interval
+log Z  -3.0448            0.0002  -3.0452 to -3.0444
 """
 
 
@@ -95,6 +99,8 @@ def test_another_run_is_alike():
         ("310", "410"),
         ("3 of", "2 of"),
         ("mean\n", "median\n"),
+        ("3.0448", "3.0468"),
+        ("3.0444", "3.0424"),
     ],
 )
 def test_a_changed_table_is_not_alike(change):

@@ -80,3 +80,10 @@ def test_a_dataframe_has_a_row_for_each_parameter():
     np.testing.assert_allclose(row, [2, 0.5, *stats.norm.interval(0.95, 2, 0.5), 0.004])
     row = fit_of(2, 0.0).to_dataframe(test_against=0.5).loc["spread"]
     np.testing.assert_allclose(row[["z", "p_value"]], [3, 2 * stats.norm.sf(3)])
+
+
+def test_an_unknown_monte_carlo_error_reaches_only_what_moves_with_it():
+    fit = fit_of(2, 0.0)
+    fit._monte_carlo_error[1] = np.nan
+    found = fit.transform(lambda x: [3 * x["slopes"][0], x["slopes"][0] + x["spread"]])
+    np.testing.assert_allclose(found.monte_carlo_error, [0.012, np.nan], rtol=1e-5)
