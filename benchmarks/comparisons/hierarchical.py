@@ -92,7 +92,7 @@ def in_threads(function, inputs):
         return [*pool.map(lambda x: jax.block_until_ready(function(x)), inputs)]
 
 
-def ours(name, seed):
+def ours(name, seed, num_calls):
     """A first call in this process, and the median of a few more."""
     problem = problem_of(name)
 
@@ -100,10 +100,7 @@ def ours(name, seed):
         key, groups = jax.random.key(seed), problem.model.groups
         return uis.hierarchical(key, *problem.arguments, groups=groups)
 
-    calls = [
-        harness.timed(call, seed + i)
-        for i in range({LARGEST: 1, "toenail1": 8, "toenail2": 8}.get(name, 4))
-    ]
+    calls = [harness.timed(call, seed + i) for i in range(num_calls)]
     (cold, _), (_, second) = calls[0], calls[-1]
     folds = second.leave_one_out()
     return {
@@ -119,13 +116,14 @@ def ours(name, seed):
 
 def row_of(name, key, quick):
     problem, seed = problem_of(name), int(jax.random.randint(key, (), 0, 1000))
-    call = "from benchmarks.comparisons import hierarchical as x; x.run_task()"
-    own = harness.in_new_process("-c", call, name, str(seed))
     sizes = (20, 20) if quick else (500, 2000 if name.startswith("toenail") else 1000)
     each = []
     for is_centred in (False,) if name == LARGEST else (False, True):
         nuts = Nuts(problem, is_centred, *sizes)
         each.append((*nuts.run(key), nuts.compilation, is_centred))
+    call = "from benchmarks.comparisons import hierarchical as x; x.run_task()"
+    num_calls = 1 if quick else {LARGEST: 1, "toenail1": 8, "toenail2": 8}.get(name, 4)
+    own = harness.in_new_process("-c", call, name, str(seed), str(num_calls))
     seconds, draws, terms, compilation, is_centred = min(each, key=lambda x: x[0])
     errors = draws.std((0, 1)) / numpyro.diagnostics.effective_sample_size(draws) ** 0.5
     gaps = (draws.mean((0, 1)) - own.pop("means")) / errors
@@ -158,7 +156,7 @@ def smoothed(terms):
 
 def toenail(key, quick):
     """Seconds on the toenail data. Ours have the evidence and leave-one-group-out."""
-    for name in [] if quick else ["toenail1", "toenail2"]:
+    for name in ["toenail1"] if quick else ["toenail1", "toenail2"]:
         yield {"model": name, **row_of(name, key, quick)}
 
 
@@ -169,7 +167,7 @@ def scaling(key, quick):
 
 
 def run_task():
-    print(json.dumps(ours(sys.argv[1], int(sys.argv[2]))))
+    print(json.dumps(ours(sys.argv[1], *map(int, sys.argv[2:]))))
 
 
 def main():

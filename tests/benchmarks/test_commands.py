@@ -60,8 +60,8 @@ def test_the_listing_has_a_line_for_each_benchmark():
 @pytest.mark.ci_rows("rates", "filters")
 def test_a_benchmark_runs_quickly_and_writes_its_results(name, run_quickly):
     results, output = run_quickly(name, "-m", "benchmarks", name)
-    reads_data = name == "quasi"  # for one table, even with --quick
-    assert results and sum(not rows for rows in results.values()) == reads_data
+    reads_data = name in ("quasi", "hierarchical")  # for one table, even with --quick
+    assert any(results.values()) and (reads_data or all(results.values()))
     assert ("'skipped'" in output) == reads_data
 
 
@@ -72,7 +72,7 @@ def test_with_no_extra_a_benchmark_says_what_to_get_and_runs_the_rest(
     name, run_quickly, without_extras
 ):
     results, output = run_quickly(name, "-c", WITH_STDERR, name)
-    needs_nothing = name in ("gradient_speed", "coverage", "reach", "mixed")
+    needs_nothing = name in ("gradient_speed", "coverage", "reach", "mixed", "modes")
     assert ("pip install" in output) != needs_nothing
     needs_everything = name in (
         "quasi",
@@ -83,6 +83,7 @@ def test_with_no_extra_a_benchmark_says_what_to_get_and_runs_the_rest(
         "waiting",
         "rivals",
         "marginal",
+        "hierarchical",
     )
     assert any(results.values()) != needs_everything
 

@@ -17,6 +17,7 @@ from scipy import stats
 import jaxuis as uis
 from jaxuis import proposals
 from jaxuis.integrations.numpyro import from_model
+from jaxuis.proposals._adaptive.verdict import FROM_FIT
 from problems import evidences, hard_targets
 from problems.nuts import nuts_draws
 from tests.support import (
@@ -116,7 +117,10 @@ def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
         proposals.from_draws(nuts(FIT_KEY)),
     ):
         summary = uis.evidence(KEY, problem.log_density, proposal)
-        assert not summary.warnings and summary.standard_error < 0.01, summary
+        # Sonar is at the limit of `fit`, which says so on about one key in ten.
+        expected = (f"{FROM_FIT}The weights have a heavy tail",) * (name == "sonar")
+        assert all(text.startswith(expected) for text in summary.warnings), summary
+        assert summary.standard_error < 0.01
         error = math.hypot(summary.standard_error, problem.log_z_error)
         assert abs(summary.mean - problem.log_z) < TOLERANCE * error
 

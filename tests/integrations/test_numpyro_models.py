@@ -59,6 +59,45 @@ def gaussian(x):
     return -jnp.sum(x**2) / 2
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        flat(constraints.positive),
+        flat(constraints.positive, (1,)),
+        dist.HalfNormal().mask(False),
+        dist.TransformedDistribution(
+            dist.MultivariateNormal(jnp.zeros(1), jnp.eye(1)), transforms.ExpTransform()
+        ),
+    ],
+)
+def test_the_density_does_not_rise_again_where_a_scale_overflows(law):
+    def model():
+        scale = numpyro.sample("scale", law)
+        numpyro.sample("y", dist.Normal(0, scale), obs=jnp.arange(5.0))
+
+    log_density, start, _ = from_model(model)
+    logs = [
+        log_density({"scale": jnp.full_like(start["scale"], x)})
+        for x in (10, 80, 1e3, 1e5)
+    ]
+    assert np.all(np.diff(logs) <= 0)
+
+
+def test_a_flat_prior_on_a_scale_is_improper_only_with_too_few_data():
+    def model(y):
+        scale = numpyro.sample("scale", flat(constraints.positive))
+        numpyro.sample("y", dist.Normal(0, scale), obs=y)
+
+    y = np.array([1.0, *np.linspace(-2, 2, 20)])
+    each = uis.integrations.numpyro.from_model_each
+    found = each(model, {"y": y}, groups=np.arange(21) > 0).estimate(KEY)
+    assert list(found.reasons) == ["improper", ""]
+    # 1 / scale² has a gamma law.
+    exact = math.sqrt(y[1:] @ y[1:] / 2) * math.gamma(9) / math.gamma(9.5)
+    error = found.standard_error["scale"][1]
+    assert abs(found.mean["scale"][1] - exact) < TOLERANCE * error
+
+
 ROOT = math.sqrt(2 / math.pi)  # the mean of a half-normal
 TWO_PI = math.log(2 * math.pi)
 TRIL = np.tril_indices(2)

@@ -16,7 +16,7 @@ from jaxuis import proposals
 from jaxuis._blocks.caveats import caveats_of
 from jaxuis._blocks.weights import largest_weight
 from jaxuis.diagnostics import check_weights, log_weights
-from jaxuis.proposals._adaptive import mixtures, pmc
+from jaxuis.proposals._adaptive import mixtures, pmc, verdict
 from jaxuis.proposals._adaptive.necks import has_hidden_mass
 from jaxuis.proposals._adaptive.target import Target
 from problems import folds, hard_targets
@@ -222,7 +222,18 @@ def test_a_fit_that_misses_a_funnels_neck_warns_on_ten_keys():
     with warnings.catch_warnings(action="ignore"):  # they return in the summary
         fits = [proposals.fit(key, log_density, start) for key, *_ in TEN_KEYS]
     assert all(caveats_of(fit).warnings for fit in fits)
-    looks_sound = next(fit for fit in fits if not fit.info.weights.warnings)
+
+
+@pytest.mark.heavy
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_missed_neck_is_named_where_the_weights_look_sound(monkeypatch):
+    """Few keys give such weights, so here the verdict is shown even ones."""
+    log_density, start, *_ = hard_targets.funnel()
+    even = check_weights(default_rng(0).uniform(size=1000))
+    with monkeypatch.context() as patch, pytest.warns(match="neck of a funnel"):
+        patch.setattr(verdict, "check_weights", lambda _: even)
+        looks_sound = proposals.fit(TEN_KEYS[0][0], log_density, start)
     sizes = {"num_replicates": 64, "num_particles": 32}
     summary = uis.evidence(KEY, log_density, looks_sound, **sizes)
     assert any("neck of a funnel" in text for text in summary.warnings)

@@ -113,6 +113,10 @@ def _between_bounds(law: Law, support: Any, free: Array, to_the_limit: bool) -> 
         sign = jnp.where(is_lower, 1, -1)
         gap, log_gap, log_jacobian = jnp.exp(free), free, free
         widest = floats.max / 16
+        if is_improper(law) or _unwrapped(law).event_dim:
+            # Beyond the last float the value stands still. No prior is carried on there
+            # to offset the Jacobian, which would make any posterior rise again.
+            log_jacobian = jnp.minimum(free, math.log(widest))
 
     least = jnp.maximum(floats.eps * jnp.abs(bound), 16 * floats.tiny)
     least = jax.lax.stop_gradient(jnp.minimum(least, widest / 4))
