@@ -73,7 +73,9 @@ def test_what_a_public_function_returns_is_public():
 @pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=NOTEBOOKS)
 def test_a_stored_notebook_shows_no_python_warning_or_progress_bar(path):
     """A warning would also show the folders of whoever ran it."""
-    assert '"name": "stderr"' not in path.read_text(encoding="utf-8")
+    text = path.read_text(encoding="utf-8")
+    assert not re.search(r"\.py:\d+: \w*Warning", text)
+    assert '"name": "stderr"' not in text
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=NOTEBOOKS)

@@ -60,8 +60,9 @@ def test_the_listing_has_a_line_for_each_benchmark():
 @pytest.mark.ci_rows("rates", "filters")
 def test_a_benchmark_runs_quickly_and_writes_its_results(name, run_quickly):
     results, output = run_quickly(name, "-m", "benchmarks", name)
-    reads_data = name in ("quasi", "hierarchical")  # for one table, even with --quick
-    assert any(results.values()) and (reads_data or all(results.values()))
+    # Two read data even with --quick. `quasi` keeps that table, with no rows.
+    reads_data = name in ("quasi", "hierarchical")
+    assert results and sum(not rows for rows in results.values()) == (name == "quasi")
     assert ("'skipped'" in output) == reads_data
 
 
