@@ -117,7 +117,7 @@ def test_real_data_from_a_fit_and_from_the_draws_of_nuts(name):
         proposals.from_draws(nuts(FIT_KEY)),
     ):
         summary = uis.evidence(KEY, problem.log_density, proposal)
-        # Sonar is at the limit of `fit`, which says so on about one key in ten.
+        # Sonar is at the limit of `fit`, which says so on a rare key.
         expected = (f"{FROM_FIT}The weights have a heavy tail",) * (name == "sonar")
         assert all(text.startswith(expected) for text in summary.warnings), summary
         assert summary.standard_error < 0.01
